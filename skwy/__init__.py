@@ -1,0 +1,72 @@
+"""Test many hypotheses at once without false discoveries."""
+
+from skwy import datasets as datasets
+from skwy import exceptions as exceptions
+from skwy import model_selection as model_selection
+from skwy._adjusters.functions import adjust_pvalues, romano_wolf, westfall_young
+from skwy._adjusters.inference import BootstrapInference
+from skwy._adjusters.marginal import FDRAdjuster, HolmAdjuster, SidakAdjuster
+from skwy._adjusters.resampling import RomanoWolf, WestfallYoung
+from skwy._hypotheses.estimate import Estimate
+from skwy._hypotheses.experiment.hypotheses import (
+    MeanDifference,
+    QuantileDifference,
+    RatioDifference,
+)
+from skwy._hypotheses.fitted import FittedModel
+from skwy._hypotheses.linear.hypotheses import IVRegression, Mean, Regression
+from skwy._hypotheses.screening.association import Association
+from skwy._hypotheses.screening.score_function import ScoreFunction
+from skwy._resampling.resamplers.base import Resampler
+from skwy._resampling.resamplers.errors import (
+    FreedmanLane,
+    MultiplierBootstrap,
+    ParametricBootstrap,
+    ResidualBootstrap,
+    SignFlip,
+    WildBootstrap,
+)
+from skwy._resampling.resamplers.reassignments import Rerandomization, StratifiedPermutation
+from skwy._resampling.resamplers.rows import (
+    BlockBootstrap,
+    Bootstrap,
+    ClusterBootstrap,
+    Subsampling,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Association",
+    "BlockBootstrap",
+    "Bootstrap",
+    "BootstrapInference",
+    "ClusterBootstrap",
+    "Estimate",
+    "FDRAdjuster",
+    "FittedModel",
+    "FreedmanLane",
+    "HolmAdjuster",
+    "IVRegression",
+    "Mean",
+    "MeanDifference",
+    "MultiplierBootstrap",
+    "ParametricBootstrap",
+    "QuantileDifference",
+    "RatioDifference",
+    "Regression",
+    "Rerandomization",
+    "Resampler",
+    "ResidualBootstrap",
+    "RomanoWolf",
+    "ScoreFunction",
+    "SidakAdjuster",
+    "SignFlip",
+    "StratifiedPermutation",
+    "Subsampling",
+    "WestfallYoung",
+    "WildBootstrap",
+    "adjust_pvalues",
+    "romano_wolf",
+    "westfall_young",
+]

@@ -1,0 +1,101 @@
+"""The steps of `fit` that every estimator shares."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from skwy._checks import check_count, check_flags, check_share, check_size
+from skwy._data.sample import Sample
+from skwy._engine import naming
+from skwy._engine.family import Family
+from skwy._engine.run import Run
+from skwy._engine.study import choose_resampler, make_draws
+from skwy._engine.workers import Workers
+from skwy._resampling.resamplers.base import Resampler
+from skwy._resampling.sources import resolve_seed
+from skwy._typing import Array, Data, Seed
+
+
+class ResamplingEstimator(BaseEstimator, ABC):
+    hypotheses: Any
+    resampler: Resampler | None
+    n_resamples: int
+    max_failures: float
+    check_design: bool
+    n_jobs: int | None
+    random_state: Seed
+    verbose: bool
+    hypothesis_names_: Array
+
+    def fit(self, X: Data, y: Data = None, *, groups: Data = None, strata: Data = None) -> Self:
+        """Estimate the hypotheses, and make and evaluate the draws.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame or sparse matrix of shape (n_samples, n_features)
+            The data. It is never changed.
+        y : array-like or DataFrame, optional
+            The target or the outcomes. Rows are matched with X by position, not by index.
+        groups : array-like of shape (n_samples,), optional
+            The cluster of each row, in place of ``cluster=`` on the resampler.
+        strata : array-like of shape (n_samples,), optional
+            The stratum of each row, in place of ``strata=`` on the resampler.
+
+        Returns
+        -------
+        self
+            The fitted estimator. If the fit fails, it is left unfitted.
+        """
+        self._forget()
+        self._check_parameters()
+        workers, seed = Workers(self.n_jobs, self.verbose), resolve_seed(self.random_state)
+        hypotheses, sample = self._listed(), Sample(X, y, groups, strata)
+        resampler = self._resampler([function for _, function in hypotheses], sample)
+        family, run = Family(hypotheses, sample), None
+        self._check_family(family)
+        if resampler is not None:
+            draws = make_draws(resampler, family, self.n_resamples, seed, strict=self.check_design)
+            run = Run(family, draws, workers, self.max_failures)
+        family.warn_of_inestimable()
+        fitted = self._analyse(family, run)
+        family.pass_on_warnings()
+        fitted |= {"resampler_": resampler, "exact_": bool(run and run.draws.source.exact)}
+        fitted |= {"hypothesis_names_": family.names, "n_features_in_": len(sample.X.names)}
+        names = sample.X.own_names
+        if names and not sample.X.is_vector and all(isinstance(name, str) for name in names):
+            fitted["feature_names_in_"] = np.array(names, dtype=object)
+        vars(self).update(fitted, _fitted=list(fitted))
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fitted" in vars(self)
+
+    @abstractmethod
+    def _analyse(self, family: Family, run: Run | None) -> dict[str, Any]:
+        """The fitted attributes, which are set only once nothing can fail."""
+
+    def _check_parameters(self) -> None:
+        check_count("n_resamples", self.n_resamples)
+        check_size(self.n_resamples, "n_resamples", "Lower it.")
+        check_share("max_failures", self.max_failures, closed=True)
+        check_flags(check_design=self.check_design)
+
+    def _check_family(self, family: Family) -> None:
+        """Refuse results that this estimator cannot use."""
+
+    def _listed(self) -> list[tuple[str | None, Callable]]:
+        return naming.listed(self.hypotheses)
+
+    def _resampler(self, functions: list[Callable], sample: Sample) -> Resampler | None:
+        return choose_resampler(self.resampler, functions, sample)
+
+    def _table(self, columns: dict[str, Any]) -> pd.DataFrame:
+        return pd.DataFrame(columns, index=pd.Index(self.hypothesis_names_, name="hypothesis"))
+
+    def _forget(self) -> None:
+        for name in vars(self).pop("_fitted", []):
+            vars(self).pop(name, None)

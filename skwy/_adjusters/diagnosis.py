@@ -1,0 +1,78 @@
+"""Warnings that can only be given once the draws are counted."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from skwy._adjusters.outcome import Resampled
+from skwy._checks import listing, warn
+from skwy._engine.scoring import FAR
+from skwy._typing import Array
+
+#: A pattern in the counts is reported only if chance alone would give it less often than this.
+_CHANCE = 1e-3
+
+
+def warn_if_too_narrow(
+    names: Array, pvalues: Array, adjusted: Array, draws: Resampled, alpha: float
+) -> None:
+    """The draws vary less than the models' p-values assume, so adjusted values are too small."""
+    tested = draws.order[~np.isnan(pvalues[draws.order])]
+    if draws.exact or not len(tested):
+        return
+    names, pvalues, adjusted = names[tested], pvalues[tested], adjusted[tested]
+    rates, counts = draws.rejection_rates[tested], draws.counts.nominal[tested]
+    # Discrete statistics also reject seldom, but then ties keep the resampled p-values up.
+    sinks = draws.counts.own[tested] / draws.n_draws < pvalues
+    seldom = (rates < alpha / 2) & (special.bdtr(counts, draws.n_draws, alpha) < _CHANCE)
+    alone = seldom & (rates < alpha / 10) & (adjusted < pvalues / 2)
+    informative = pvalues > 1 / draws.n_draws
+    is_general = np.mean(seldom & (sinks | ~informative)) > 0.75 and (seldom & sinks).any()
+    culprits = seldom if is_general else alone
+    if culprits.any():
+        warn(
+            f"The resampler and the models' p-values disagree, so adjusted p-values may be too small: "
+            f"{listing(names[culprits], 5)} reject in {rates[culprits].mean():.1%} of the null draws, "
+            f"not {alpha:.1%}. Check that the draws follow the design's clusters and strata, and see "
+            "diagnostics()."
+        )
+
+
+def warn_if_dominated(names: Array, draws: Resampled, alpha: float) -> None:
+    """Some hypotheses own the extreme, and the rest pay."""
+    far, n_far = draws.counts.far[draws.order], np.count_nonzero(draws.extremes >= draws.far_mark)
+    # If more than alpha of the draws go far below Bonferroni's level, so does the test's own level.
+    if (
+        n_far <= alpha * draws.n_draws
+        or special.bdtrc(n_far - 1, draws.n_draws, alpha / FAR) > _CHANCE
+    ):
+        return
+    quiet = far <= far.mean() / 10
+    by_chance = special.pdtr(np.floor(far.mean() / 10), far.mean())
+    if not quiet.any() or special.bdtrc(quiet.sum() - 1, len(far), by_chance) > _CHANCE:
+        return
+    ranked = np.argsort(-far, kind="stable")
+    owners = ranked[: np.searchsorted(far[ranked].cumsum(), 0.9 * far.sum()) + 1]
+    warn(
+        f"The test is far stricter than Bonferroni's, because the null statistics of "
+        f"{listing(names[draws.order[owners]])} are heavy-tailed and own the extreme. Very rare "
+        "features or events do this. Drop or pool them without looking at the target, or adjust each "
+        "hypothesis's own resampled p-value with HolmAdjuster(resampler=...)."
+    )
+
+
+def warn_if_too_few(draws: Resampled, adjust: Callable[[Array], Array], alpha: float) -> None:
+    """Even the smallest p-values that the draws can give would not be rejected."""
+    if not len(draws.order):
+        return
+    least, probe = 1 / (draws.n_draws + (not draws.exact)), 1e-12
+    if adjust(np.full(len(draws.order), least)).min() <= alpha:
+        return
+    factor = adjust(np.full(len(draws.order), probe)).min() / probe
+    needed = int(np.ceil(factor / alpha - 1e-6)) - 1
+    remedy = "The design has no more" if draws.exact else "Raise n_resamples"
+    warn(
+        f"{draws.n_draws:,} draws are too few to reject any of {len(draws.order):,} hypotheses at "
+        f"alpha={alpha:g}: at least {needed} are needed. {remedy}, or use WestfallYoung."
+    )

@@ -1,0 +1,262 @@
+"""Adjustments for people who already have the numbers."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skwy._checks import check_flags, check_option, listing, warn
+from skwy._engine.findings import studentised
+from skwy._hypotheses.reading import surprise_of
+from skwy._hypotheses.results import Batch
+from skwy._procedures.laws import SIDES, Laws
+from skwy._procedures.pvalues import adjust, check_pvalues
+from skwy._procedures.spread import centre_and_spread
+from skwy._procedures.stepdown import adjust_by_draws
+from skwy._typing import Alternative, Array
+from skwy.exceptions import ResamplingError
+
+
+def adjust_pvalues(
+    pvalues: ArrayLike,
+    method: str = "holm",
+    *,
+    k: int = 1,
+    n_tests: int | None = None,
+    alpha: float = 0.05,
+) -> Any:
+    """Adjust p-values for multiple testing.
+
+    Parameters
+    ----------
+    pvalues : array-like
+        The p-values of one family, in any shape. NaN stays NaN and does not count.
+    method : str, default="holm"
+        For the family-wise error rate, ``"bonferroni"``, ``"holm"``, ``"sidak"``, ``"holm-sidak"``,
+        ``"hochberg"`` or ``"hommel"``, whose time is quadratic. For the false discovery rate,
+        ``"bh"``, ``"by"``, ``"bky"`` or ``"storey"``; Storey's needs independent tests.
+    k : int, default=1
+        For Bonferroni and Holm: control the chance of `k` or more false rejections.
+    n_tests : int, optional
+        The size of the family, if it has more tests than are given. The rest count as p = 1.
+    alpha : float, default=0.05
+        The level, on which the values of ``"bky"`` depend.
+
+    Returns
+    -------
+    ndarray, Series or DataFrame
+        The adjusted p-values, with the shape and the index of `pvalues`.
+
+    See Also
+    --------
+    FDRAdjuster : Says when each method for the false discovery rate holds.
+
+    Examples
+    --------
+    >>> from skwy import adjust_pvalues
+    >>> adjust_pvalues([0.486, 0.383, 0.06, 0.009])
+    array([0.766, 0.766, 0.18 , 0.036])
+    """
+    values = _floats("pvalues", pvalues)
+    adjusted = adjust(values.ravel(), method, k=k, n_tests=n_tests, alpha=alpha)
+    return _like(pvalues, adjusted.reshape(values.shape))
+
+
+def westfall_young(
+    pvalues: ArrayLike, null_pvalues: ArrayLike, *, stepdown: bool = True, plus_one: bool = True
+) -> Any:
+    """Westfall and Young's adjustment, from p-values that were resampled elsewhere.
+
+    Parameters
+    ----------
+    pvalues : array-like of shape (n_hypotheses,)
+        The observed p-values. NaN stays NaN and does not count.
+    null_pvalues : array-like of shape (n_draws, n_hypotheses)
+        Their values in draws under the null. A draw with a NaN is dropped, with a warning. The
+        columns of a DataFrame are matched with the index of a Series by name.
+    stepdown : bool, default=True
+        Whether to step down, or use the single-step procedure.
+    plus_one : bool, default=True
+        Whether to report (r + 1) / (N + 1), or r / N.
+
+    Returns
+    -------
+    ndarray or Series of shape (n_hypotheses,)
+        The adjusted p-values.
+
+    Examples
+    --------
+    >>> from skwy import westfall_young
+    >>> westfall_young([0.01, 0.3], [[0.5, 0.2], [0.4, 0.9], [0.1, 0.6]])
+    array([0.25, 0.5 ])
+    """
+    observed = _vector("pvalues", pvalues)
+    draws = _draws("null_pvalues", null_pvalues, pvalues)
+    check_pvalues("pvalues", observed)
+    check_pvalues("null_pvalues", draws)
+    draws = draws[_complete(observed, draws)]
+    return _adjusted(pvalues, surprise_of(observed), surprise_of(draws), stepdown, plus_one)
+
+
+def romano_wolf(
+    estimates: ArrayLike,
+    draws: ArrayLike,
+    *,
+    stderrs: ArrayLike | None = None,
+    draw_stderrs: ArrayLike | None = None,
+    null: ArrayLike = 0.0,
+    alternative: Alternative = "two-sided",
+    stepdown: bool = True,
+    plus_one: bool = True,
+) -> Any:
+    """Romano and Wolf's adjustment, from bootstrap estimates that were made elsewhere.
+
+    Parameters
+    ----------
+    estimates : array-like of shape (n_hypotheses,)
+        The observed estimates. NaN stays NaN and does not count.
+    draws : array-like of shape (n_draws, n_hypotheses)
+        The bootstrap estimates, not centred. A draw with a NaN, or with a standard error of 0, is
+        dropped with a warning.
+    stderrs : array-like of shape (n_hypotheses,), optional
+        The estimates' standard errors. Without them, the draws' standard deviation stands in, and
+        the draws are centred at their own mean.
+    draw_stderrs : array-like of shape (n_draws, n_hypotheses), optional
+        Each draw's own standard errors. By default, `stderrs`.
+    null : float or array-like, default=0.0
+        The values under the null hypotheses.
+    alternative : {"two-sided", "greater", "less"}, default="two-sided"
+        Which values count against the null.
+    stepdown : bool, default=True
+        Whether to step down, or use the single-step procedure.
+    plus_one : bool, default=True
+        Whether to report (r + 1) / (N + 1), or r / N.
+
+    Returns
+    -------
+    ndarray or Series of shape (n_hypotheses,)
+        The adjusted p-values.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skwy import romano_wolf
+    >>> draws = np.random.default_rng(0).normal([5.0, 0.5], size=(999, 2))
+    >>> romano_wolf([5.0, 0.5], draws).round(1)
+    array([0. , 0.6])
+    """
+    check_option("alternative", alternative, SIDES)
+    value, resampled = _vector("estimates", estimates), _draws("draws", draws, estimates)
+    if stderrs is None and draw_stderrs is not None:
+        raise ValueError("draw_stderrs needs stderrs, the standard errors of the estimates.")
+    if stderrs is None:
+        resampled = resampled[_complete(value, resampled)]
+        centre, stderr = centre_and_spread(resampled)
+        stderr = np.where(stderr > 0, stderr, np.nan)
+    else:
+        centre, stderr = value, _each("stderrs", stderrs, estimates)
+    own = stderr if draw_stderrs is None else _draws("draw_stderrs", draw_stderrs, estimates)
+    if (stderr < 0).any() or (own < 0).any() or own.shape not in (value.shape, resampled.shape):
+        raise ValueError(
+            "Standard errors must not be negative, and draw_stderrs must have the shape of draws."
+        )
+    t = _t(value[None], stderr, _each("null", null, estimates), allow_exact=True)[0]
+    flat = np.isnan(t) & ~np.isnan(value)
+    if flat.any():
+        warn(
+            f"The estimates at {listing(np.flatnonzero(flat))} have no usable standard error, so they are NaN."
+        )
+    t_draws = _t(resampled, own, centre, allow_exact=False)
+    laws = Laws(np.array(SIDES[alternative]), np.array(0))
+    return _adjusted(
+        estimates, laws.score(t), laws.score(t_draws[_complete(t, t_draws)]), stepdown, plus_one
+    )
+
+
+def _t(value: Array, stderr: Array, centre: Array, *, allow_exact: bool) -> Array:
+    return studentised(
+        Batch.of(value, stderr, np.inf, 0), centre, np.array(True), allow_exact=allow_exact
+    )
+
+
+def _adjusted(given: Any, observed: Array, draws: Array, stepdown: bool, plus_one: bool) -> Any:
+    check_flags(stepdown=stepdown, plus_one=plus_one)
+    return _like(given, adjust_by_draws(observed, draws, stepdown=stepdown, plus_one=plus_one))
+
+
+def _complete(observed: Array, draws: Array) -> Array:
+    """The draws in which no counted hypothesis failed."""
+    complete = np.isfinite(draws[:, ~np.isnan(observed)]).all(axis=1)
+    if not complete.any():
+        raise ResamplingError(
+            "No draw is usable: each has a NaN or a standard error of 0 for some hypothesis."
+        )
+    if not complete.all():
+        warn(
+            f"{np.count_nonzero(~complete):,} of the {len(draws):,} draws were dropped, because some hypothesis failed in them."
+        )
+    return complete
+
+
+def _floats(name: str, values: Any) -> Array:
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            return np.where(values.isna(), np.nan, values.to_numpy()).astype(float)
+        return (
+            np.ma.filled(values.astype(float), np.nan)
+            if np.ma.isMaskedArray(values)
+            else np.asarray(values, dtype=float)
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers: {error}") from error
+
+
+def _vector(name: str, values: Any) -> Array:
+    vector = np.atleast_1d(_floats(name, values))
+    if vector.ndim != 1:
+        raise ValueError(f"{name} must have one value a hypothesis; got shape {vector.shape}.")
+    return vector
+
+
+def _each(name: str, values: Any, observed: Any) -> Array:
+    """One value for all hypotheses, or one for each."""
+    vector, size = _vector(name, _aligned(name, values, observed)), np.size(observed)
+    if len(vector) not in (1, size):
+        raise ValueError(
+            f"{name} must have one value, or one for each of the {size} hypotheses; got {len(vector)}."
+        )
+    return np.broadcast_to(vector, size)
+
+
+def _draws(name: str, values: Any, observed: Any) -> Array:
+    matrix = _floats(name, _aligned(name, values, observed))
+    if matrix.ndim != 2 or matrix.shape[1] != np.size(observed) or not len(matrix):
+        raise ValueError(
+            f"{name} must be draws × {np.size(observed)} hypotheses; got shape {matrix.shape}."
+        )
+    return matrix
+
+
+def _aligned(name: str, values: Any, observed: Any) -> Any:
+    """Labelled values in the order of a labelled `observed`."""
+    if not isinstance(observed, pd.Series) or not isinstance(values, pd.Series | pd.DataFrame):
+        return values
+    labels = values.axes[-1]
+    if labels.equals(observed.index):
+        return values
+    if labels.is_unique and len(labels) == len(observed) and set(labels) == set(observed.index):
+        return values[observed.index]
+    if isinstance(labels, pd.RangeIndex) or isinstance(observed.index, pd.RangeIndex):
+        return values
+    raise ValueError(
+        f"{name} is labelled {listing(labels, 5)}, but the hypotheses are {listing(observed.index, 5)}."
+    )
+
+
+def _like(given: Any, values: Array) -> Any:
+    if isinstance(given, pd.Series):
+        return pd.Series(values, index=given.index, name=given.name)
+    if isinstance(given, pd.DataFrame):
+        return pd.DataFrame(values, index=given.index, columns=given.columns)
+    return values

@@ -1,0 +1,231 @@
+"""Bootstrap standard errors, bias and intervals."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from skwy._adjusters.base import ResamplingEstimator
+from skwy._checks import check_option, check_share, check_size, listing
+from skwy._data.grouping import Grouping
+from skwy._data.sample import Sample
+from skwy._docs import fill
+from skwy._engine.family import Family
+from skwy._engine.run import Run
+from skwy._engine.study import choose_resampler
+from skwy._engine.workers import Workers
+from skwy._procedures import intervals
+from skwy._procedures.spread import centre_and_spread
+from skwy._resampling.draws import Jackknife, RowDraws
+from skwy._resampling.resamplers.base import Resampler, Setting, strata_of_units
+from skwy._resampling.resamplers.rows import Bootstrap, ClusterBootstrap, Subsampling
+from skwy._typing import Array, Seed
+from skwy.exceptions import DesignError
+
+Method = Literal["auto", "t", "percentile", "basic", "normal", "bca"]
+
+
+@dataclass(frozen=True)
+class _Kept:
+    model_stderrs: Array  # NaN where there is none
+    pivots: Array  # draws × estimates of t*
+    scale: float  # from θ* - θ to a stand-in for θ - truth
+    sample: Sample  # for the jackknife
+    hypotheses: list[tuple[str | None, Callable]]
+
+
+@fill
+class BootstrapInference(ResamplingEstimator):
+    """Standard errors, bias and confidence intervals of any estimates, from the bootstrap.
+
+    Each interval is for its own estimate. For intervals that hold jointly, see
+    :meth:`WestfallYoung.conf_int`. The fitted estimator keeps a copy of the data, for the jackknife
+    of ``method="bca"``.
+
+    Parameters
+    ----------
+    hypotheses : callable, list or dict of callables
+        Built-ins, or functions ``h(X, y)`` that return an :class:`Estimate`.
+    resampler : Resampler, optional
+        One that does not impose the null. By default :class:`ClusterBootstrap` when `groups` or
+        the hypotheses name clusters, and else :class:`Bootstrap`.
+    {n_resamples}
+    {design}
+    {workers}
+
+    Attributes
+    ----------
+    hypothesis_names_ : ndarray of str
+        Unique names.
+    estimates_ : ndarray of shape (n_estimates,)
+        The observed estimates.
+    stderrs_ : ndarray of shape (n_estimates,)
+        The standard deviation of the draws, rescaled under :class:`Subsampling`.
+    bias_, bias_corrected_ : ndarray of shape (n_estimates,)
+        The mean of the draws less the estimate, rescaled likewise, and the estimate less that.
+    draws_ : ndarray of shape (n_resamples_, n_estimates)
+        The resampled estimates.
+    {fitted_draws}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from skwy import BootstrapInference, Mean
+    >>> data = load_diabetes(as_frame=True, scaled=False).data
+    >>> BootstrapInference(Mean("bmi"), random_state=0).fit(data).conf_int().round(1).to_numpy()
+    array([[26. , 26.8]])
+    """
+
+    _kept: _Kept
+
+    def __init__(
+        self,
+        hypotheses: Any,
+        resampler: Resampler | None = None,
+        *,
+        n_resamples: int = 9999,
+        max_failures: float = 0.1,
+        check_design: bool = True,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool = False,
+    ) -> None:
+        self.hypotheses = hypotheses
+        self.resampler = resampler
+        self.n_resamples = n_resamples
+        self.max_failures = max_failures
+        self.check_design = check_design
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @property
+    def covariance_(self) -> Array:
+        """The covariance of the estimates, of shape (n_estimates, n_estimates)."""
+        check_is_fitted(self)
+        check_size(len(self.estimates_) ** 2, "covariance_", "Take what you need from draws_.")
+        return np.atleast_2d(np.cov(self._deviations, rowvar=False))
+
+    def summary(self) -> pd.DataFrame:
+        """The results as a table.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by name, with `estimate`, `stderr`, `bias` and `bias_corrected`, and the `lower`
+            and `upper` ends of the default 95% interval.
+        """
+        check_is_fitted(self)
+        columns = {"estimate": self.estimates_, "stderr": self.stderrs_, "bias": self.bias_}
+        return self._table(columns | {"bias_corrected": self.bias_corrected_}).join(self.conf_int())
+
+    def conf_int(self, alpha: float = 0.05, method: Method = "auto") -> pd.DataFrame:
+        """Two-sided intervals, each of which holds its true value with probability 1 - `alpha`.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            The chance of a miss.
+        method : {"auto", "t", "percentile", "basic", "normal", "bca"}, default="auto"
+            ``"auto"`` is the bootstrap-t where an estimate has its own standard error, and else
+            ``"percentile"``, or ``"basic"`` under :class:`Subsampling`. ``"bca"`` needs
+            :class:`Bootstrap` or :class:`ClusterBootstrap`, and up to 1,000 more fits.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by name, with `lower` and `upper`.
+        """
+        check_is_fitted(self)
+        check_share("alpha", alpha)
+        check_option("method", method, ["auto", "t", "percentile", "basic", "normal", "bca"])
+        lacking = np.isnan(self._kept.model_stderrs) & ~np.isnan(self.stderrs_)
+        if method == "t" and lacking.any():
+            raise ValueError(
+                f"method='t' needs a standard error in each fit, and {listing(self.hypothesis_names_[lacking], 5)} "
+                "have none. Return Estimate(value, stderr), or choose another method."
+            )
+        if method == "auto":
+            plain = "basic" if isinstance(self.resampler_, Subsampling) else "percentile"
+            ends = np.where(lacking, self._ends(plain, alpha), self._ends("t", alpha))
+        else:
+            ends = self._ends(method, alpha)
+        return self._table({"lower": ends[0], "upper": ends[1]})
+
+    @property
+    def _deviations(self) -> Array:
+        return (self.draws_ - self.estimates_) * self._kept.scale
+
+    def _ends(self, method: str, alpha: float) -> Array:
+        estimates, kept = self.estimates_, self._kept
+        if method == "t":
+            return intervals.pivotal(estimates, kept.pivots, kept.model_stderrs, alpha)
+        if method == "basic":
+            return intervals.pivotal(estimates, self._deviations, 1.0, alpha)
+        if method == "normal":
+            return intervals.normal(estimates, self.stderrs_, alpha)
+        if method == "percentile":
+            return estimates + intervals.percentile(self._deviations, alpha)
+        return intervals.bca(estimates, self.draws_, self._jackknife(), alpha)
+
+    def _jackknife(self) -> Array:
+        """The influence of each unit, or set of units, on the estimates."""
+        if not isinstance(self.resampler_, Bootstrap | ClusterBootstrap):
+            raise DesignError(
+                f"method='bca' needs Bootstrap or ClusterBootstrap, not {self.resampler_!r}."
+            )
+        family = Family(self._kept.hypotheses, self._kept.sample)
+        draws = self.resampler_._draws(Setting(family.sample, family, 1, 0))
+        assert isinstance(draws, RowDraws)
+        jackknife = Jackknife.like(draws, strata_of_units(family.sample, draws.clusters))
+        values = (
+            Run(family, jackknife, Workers(self.n_jobs, self.verbose), 1.0).estimates()[0].value.T
+        )
+        strata = Grouping(jackknife.stratum_of_draw)
+        sizes = strata.counts[strata.codes]
+        # A unit without which there is no estimate has no measurable influence.
+        values = np.nan_to_num(values - self.estimates_[:, None])
+        return (
+            (strata.spread(strata.sum(values) / strata.counts) - values) * (sizes - 1) / sizes
+        ).T
+
+    def _resampler(self, functions: list[Callable], sample: Sample) -> Resampler:
+        resampler = choose_resampler(self.resampler, functions, sample, may_permute=False)
+        if resampler.imposes_null:
+            raise DesignError(
+                f"{type(resampler).__name__} imposes the null, so its draws do not vary about the "
+                "estimates. Use a bootstrap, with impose_null=False where it has that option."
+            )
+        return resampler
+
+    def _check_family(self, family: Family) -> None:
+        for member in family.members:
+            if member.reading.pvalues is not None:
+                raise DesignError(
+                    f"{member.title!r} returns a bare number, which means a p-value. Return Estimate(value) to have it bootstrapped."
+                )
+
+    def _analyse(self, family: Family, run: Run | None) -> dict[str, Any]:
+        assert run is not None  # there is always a resampler
+        findings = family.findings
+        batch, active, _ = run.collect(findings)
+        draws, scale = np.where(active, batch.value, np.nan), run.draws.deviation_scale
+        mean, spread = centre_and_spread(draws)
+        bias = (mean - findings.estimate) * scale
+        with np.errstate(all="ignore"):
+            pivots = (draws - findings.estimate) / batch.stderr * run.draws.statistic_scale
+        return {
+            "_kept": _Kept(
+                findings.stderr, pivots, scale, copy.deepcopy(family.sample), self._listed()
+            ),
+            "estimates_": findings.estimate,
+            "stderrs_": np.where(active, spread * scale, np.nan),
+            "bias_": bias,
+            "bias_corrected_": findings.estimate - bias,
+            "draws_": draws,
+            "n_resamples_": len(draws),
+        }

@@ -1,0 +1,254 @@
+"""The adjusters that need only each hypothesis's own p-value."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+
+from skwy._adjusters import diagnosis
+from skwy._adjusters.adjuster import Adjuster, FamilywiseAdjuster
+from skwy._adjusters.outcome import Resampled
+from skwy._checks import check_count, check_option, listing, warn
+from skwy._data.sample import Sample
+from skwy._docs import fill
+from skwy._engine.family import Family
+from skwy._engine.findings import Findings
+from skwy._procedures.pvalues import adjust
+from skwy._resampling.resamplers.base import Resampler
+from skwy._typing import Array, Seed
+
+
+class _MarginalAdjuster(Adjuster):
+    @abstractmethod
+    def _adjust_pvalues(self, pvalues: Array) -> Array: ...
+
+    def _resampler(self, functions: list[Callable], sample: Sample) -> Resampler | None:
+        return None if self.resampler is None else super()._resampler(functions, sample)
+
+    def _check_family(self, family: Family) -> None:
+        if self.resampler is not None:
+            return
+        unsettled = ~family.findings.settled
+        if unsettled.any():
+            raise ValueError(
+                f"{listing(family.names[unsettled], 5)} have no standard error or no null, and so no "
+                "p-value without draws. Give a resampler, or return Estimate(value, stderr)."
+            )
+        if family.sample.strata or (family.sample.clusters and not family.uses_clusters):
+            warn(
+                "The groups or strata given to fit are not used: there is no resampler, and the "
+                "hypotheses' own p-values ignore them. Give a resampler."
+            )
+
+    def _adjust(self, family: Family, findings: Findings, draws: Resampled | None) -> Array:
+        if draws is None:
+            return self._adjust_pvalues(findings.pvalue)
+        diagnosis.warn_if_too_few(draws, self._adjust_pvalues, self.alpha)
+        return self._adjust_pvalues(draws.pvalues)
+
+
+@fill
+class HolmAdjuster(_MarginalAdjuster, FamilywiseAdjuster):
+    """Control the family-wise error rate by Holm's method, or Bonferroni's.
+
+    It holds under any dependence between the tests, if each p-value is valid.
+
+    Parameters
+    ----------
+    {hypotheses}
+    {optional_resampler}
+    {n_resamples}
+    {alpha}
+    k : int, default=1
+        Control the chance of `k` or more false rejections (Lehmann and Romano 2005). It does not
+        change :meth:`conf_int`.
+    stepdown : bool, default=True
+        Holm's method if True, and Bonferroni's if False.
+    {counting}
+
+    Attributes
+    ----------
+    {attributes}
+
+    Examples
+    --------
+    >>> from skwy import HolmAdjuster
+    >>> HolmAdjuster(lambda X, y: [0.486, 0.383, 0.06, 0.009]).fit([[0]]).adjusted_pvalues_
+    array([0.766, 0.766, 0.18 , 0.036])
+    """
+
+    def __init__(
+        self,
+        hypotheses: Any = None,
+        resampler: Resampler | None = None,
+        *,
+        n_resamples: int = 9999,
+        alpha: float = 0.05,
+        k: int = 1,
+        stepdown: bool = True,
+        plus_one: bool = True,
+        max_failures: float = 0.1,
+        check_design: bool = True,
+        keep_draws: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool = False,
+    ) -> None:
+        self.hypotheses = hypotheses
+        self.resampler = resampler
+        self.n_resamples = n_resamples
+        self.alpha = alpha
+        self.k = k
+        self.stepdown = stepdown
+        self.plus_one = plus_one
+        self.max_failures = max_failures
+        self.check_design = check_design
+        self.keep_draws = keep_draws
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_count("k", self.k)
+
+    def _adjust_pvalues(self, pvalues: Array) -> Array:
+        return adjust(
+            pvalues, "holm" if self.stepdown else "bonferroni", k=self.k, alpha=self.alpha
+        )
+
+
+@fill
+class SidakAdjuster(_MarginalAdjuster, FamilywiseAdjuster):
+    """Control the family-wise error rate by the Šidák-Holm method, or Šidák's.
+
+    It rejects a little more than Holm's method, and holds for tests that are independent or
+    positively dependent, as two-sided normal tests are.
+
+    Parameters
+    ----------
+    {hypotheses}
+    {optional_resampler}
+    {n_resamples}
+    {alpha}
+    stepdown : bool, default=True
+        The Šidák-Holm method if True, and Šidák's if False.
+    {counting}
+
+    Attributes
+    ----------
+    {attributes}
+
+    Examples
+    --------
+    >>> from skwy import SidakAdjuster
+    >>> SidakAdjuster(lambda X, y: [0.1, 0.3]).fit([[0]]).adjusted_pvalues_
+    array([0.19, 0.3 ])
+    """
+
+    def __init__(
+        self,
+        hypotheses: Any = None,
+        resampler: Resampler | None = None,
+        *,
+        n_resamples: int = 9999,
+        alpha: float = 0.05,
+        stepdown: bool = True,
+        plus_one: bool = True,
+        max_failures: float = 0.1,
+        check_design: bool = True,
+        keep_draws: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool = False,
+    ) -> None:
+        self.hypotheses = hypotheses
+        self.resampler = resampler
+        self.n_resamples = n_resamples
+        self.alpha = alpha
+        self.stepdown = stepdown
+        self.plus_one = plus_one
+        self.max_failures = max_failures
+        self.check_design = check_design
+        self.keep_draws = keep_draws
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _adjust_pvalues(self, pvalues: Array) -> Array:
+        return adjust(pvalues, "holm-sidak" if self.stepdown else "sidak", alpha=self.alpha)
+
+    def _level(self, alpha: float, n_tests: int) -> float:
+        draws = self._outcome.resampled
+        return (
+            alpha / n_tests
+            if draws and draws.imposes_null
+            else -np.expm1(np.log1p(-alpha) / n_tests)
+        )
+
+
+@fill
+class FDRAdjuster(_MarginalAdjuster):
+    """Control the false discovery rate: the expected share of rejections that are false.
+
+    Parameters
+    ----------
+    {hypotheses}
+    {optional_resampler}
+    {n_resamples}
+    {alpha}
+    method : {"bh", "by", "bky", "storey"}, default="bh"
+        Benjamini-Hochberg holds for independent or positively dependent tests, and
+        Benjamini-Yekutieli for any. The other two estimate how many nulls are true, and find more
+        when most are false: the two-stage rule of Benjamini, Krieger and Yekutieli, whose values
+        depend on `alpha`, and Storey's. Storey's needs independent tests: at a correlation of 0.9
+        its rate was 21% for a nominal 5%.
+    {counting}
+
+    Attributes
+    ----------
+    {attributes}
+
+    Examples
+    --------
+    >>> from skwy import FDRAdjuster
+    >>> FDRAdjuster(lambda X, y: [0.01, 0.04, 0.03]).fit([[0]]).adjusted_pvalues_
+    array([0.03, 0.04, 0.04])
+    """
+
+    def __init__(
+        self,
+        hypotheses: Any = None,
+        resampler: Resampler | None = None,
+        *,
+        n_resamples: int = 9999,
+        alpha: float = 0.05,
+        method: Literal["bh", "by", "bky", "storey"] = "bh",
+        plus_one: bool = True,
+        max_failures: float = 0.1,
+        check_design: bool = True,
+        keep_draws: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool = False,
+    ) -> None:
+        self.hypotheses = hypotheses
+        self.resampler = resampler
+        self.n_resamples = n_resamples
+        self.alpha = alpha
+        self.method = method
+        self.plus_one = plus_one
+        self.max_failures = max_failures
+        self.check_design = check_design
+        self.keep_draws = keep_draws
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_option("method", self.method, ["bh", "by", "bky", "storey"])
+
+    def _adjust_pvalues(self, pvalues: Array) -> Array:
+        return adjust(pvalues, self.method, alpha=self.alpha)

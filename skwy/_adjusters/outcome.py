@@ -1,0 +1,95 @@
+"""What a fitted adjuster keeps for its tables, intervals and plots. It holds none of the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skwy._engine.family import Family
+from skwy._engine.findings import Findings
+from skwy._engine.run import Counted
+from skwy._procedures.stepdown import Counts, critical_extreme, pvalues_from
+from skwy._resampling.draws import Draws
+from skwy._typing import Array
+
+
+@dataclass(frozen=True)
+class Resampled:
+    """Arrays have an entry for each hypothesis, with NaN where it was not adjusted."""
+
+    n_draws: int
+    exact: bool
+    imposes_null: bool
+    plus_one: bool
+    order: Array
+    counts: Counts
+    failed: Array
+    n_obs: Array  # least, mean and greatest × hypotheses
+    extremes: Array  # one for each draw
+    far_mark: float  # the extreme that is far below Bonferroni's level
+
+    @classmethod
+    def of(cls, counted: Counted, draws: Draws, plus_one: bool) -> "Resampled":
+        tally, order = counted.tally, counted.order
+        counts, n_obs = (np.full((n, len(tally.failed)), np.nan) for n in (len(tally.counts), 3))
+        counts[:, order] = tally.counts
+        n_obs[:, order] = tally.n_obs[:, order] / [[1], [max(tally.n_valid, 1)], [1]]
+        failed = np.where(counted.findings.estimable, tally.failed, draws.n_draws)
+        extremes = np.concatenate([np.empty(0), *tally.extremes])
+        return cls(
+            tally.n_valid,
+            draws.source.exact,
+            draws.imposes_null,
+            plus_one,
+            order,
+            Counts(*counts),
+            failed,
+            n_obs,
+            extremes,
+            counted.far_mark,
+        )
+
+    @property
+    def pvalues(self) -> Array:
+        return self.pvalues_from(self.counts.own)
+
+    @property
+    def rejection_rates(self) -> Array:
+        return self.counts.nominal / max(self.n_draws, 1)
+
+    def critical(self, alpha: float) -> float:
+        """The extreme above which the single-step test rejects."""
+        return critical_extreme(self.extremes, alpha, plus_one=self.plus_one and not self.exact)
+
+    def pvalues_from(self, counts: Array) -> Array:
+        return pvalues_from(counts, max(self.n_draws, 1), plus_one=self.plus_one, exact=self.exact)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    findings: Findings
+    resampled: Resampled | None
+    alpha: float
+    #: The outcome, term and subgroup of each hypothesis, where some hypothesis has one.
+    descriptions: dict[str, list]
+    #: The rejected hypotheses' columns of X. None if no hypothesis is about any.
+    support: Array | None
+
+
+def descriptions(family: Family) -> dict[str, list]:
+    parts = zip(("outcome", "term", "subgroup"), zip(*family.labels(), strict=True), strict=False)
+    return {name: list(values) for name, values in parts if values.count(None) < len(values)}
+
+
+def support(family: Family, rejected: Array) -> Array | None:
+    labels, features = family.labels(), family.sample.X.names
+
+    def columns(places: Array | range) -> set[str]:
+        return {name for place in places for name in (family.names[place], *labels[place].columns)}
+
+    selected = columns(np.flatnonzero(rejected))
+    mask = np.array([name in selected for name in features], dtype=bool)
+    known = set(features)
+    is_about_columns = any(
+        not known.isdisjoint(columns(range(i, i + 1))) for i in range(family.size)
+    )
+    return mask if is_about_columns else None

@@ -1,0 +1,195 @@
+"""The adjusters that take the joint law of the statistics from draws."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from skwy._adjusters import diagnosis
+from skwy._adjusters.adjuster import FamilywiseAdjuster
+from skwy._adjusters.outcome import Resampled
+from skwy._checks import check_option
+from skwy._docs import fill
+from skwy._engine.family import Family
+from skwy._engine.findings import Findings
+from skwy._procedures.stepdown import in_order
+from skwy._resampling.resamplers.base import Resampler
+from skwy._typing import Array, Seed
+
+
+class _JointAdjuster(FamilywiseAdjuster):
+    def _adjust(self, family: Family, findings: Findings, draws: Resampled | None) -> Array:
+        assert draws is not None  # there is always a resampler
+        diagnosis.warn_if_dominated(family.names, draws, self.alpha)
+        return in_order(
+            draws.pvalues_from(draws.counts.family[draws.order]), draws.order, family.size
+        )
+
+    def _critical(self, alpha: float) -> Array:
+        draws, findings = self._draws_for("conf_int()"), self._outcome.findings
+        if (
+            draws.imposes_null
+        ):  # real effects correlate such draws, so their intervals are too short
+            return super()._critical(alpha)
+        extreme = draws.critical(alpha)
+        if self._by_pvalue:
+            return findings.laws.critical(np.exp(-extreme), findings.df)
+        return np.full(len(findings.df), extreme)
+
+
+@fill
+class WestfallYoung(_JointAdjuster):
+    """Control the family-wise error rate by Westfall and Young's min-p resampling.
+
+    Each p-value is compared with the smallest p-value of the remaining hypotheses in each draw.
+    That uses the correlation between the tests, so it rejects more than Holm's method where they
+    are correlated, and it corrects p-values whose law is not what the model assumes.
+
+    Parameters
+    ----------
+    {hypotheses}
+    {default_resampler}
+    {n_resamples}
+    {alpha}
+    {stepdown}
+    {counting}
+
+    Attributes
+    ----------
+    {attributes}
+
+    See Also
+    --------
+    RomanoWolf : The same on t statistics.
+    westfall_young : For draws made elsewhere.
+
+    Notes
+    -----
+    Strong control needs subset pivotality: the joint law of the true nulls' p-values must not
+    depend on the other hypotheses. This holds for regression coefficients, and fails for
+    overlapping subgroups.
+
+    References
+    ----------
+    Westfall, P. H. and Young, S. S. (1993). *Resampling-Based Multiple Testing*, algorithm 2.8.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from skwy import Regression, WestfallYoung
+    >>> data = load_diabetes(as_frame=True, scaled=False).data
+    >>> test = WestfallYoung(Regression("sex", controls=["age"]), random_state=0)
+    >>> test.fit(data[["sex", "age"]], data[["bmi", "bp", "s3"]]).rejected_
+    array([False,  True,  True])
+    """
+
+    def __init__(
+        self,
+        hypotheses: Any = None,
+        resampler: Resampler | None = None,
+        *,
+        n_resamples: int = 9999,
+        alpha: float = 0.05,
+        stepdown: bool = True,
+        plus_one: bool = True,
+        max_failures: float = 0.1,
+        check_design: bool = True,
+        keep_draws: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool = False,
+    ) -> None:
+        self.hypotheses = hypotheses
+        self.resampler = resampler
+        self.n_resamples = n_resamples
+        self.alpha = alpha
+        self.stepdown = stepdown
+        self.plus_one = plus_one
+        self.max_failures = max_failures
+        self.check_design = check_design
+        self.keep_draws = keep_draws
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+
+@fill
+class RomanoWolf(_JointAdjuster):
+    """Control the family-wise error rate by Romano and Wolf's max-t resampling.
+
+    This is the step-down of :class:`WestfallYoung` on t statistics. With the models' standard
+    errors, the two agree wherever all tests have the same degrees of freedom and the same tails.
+
+    Parameters
+    ----------
+    {hypotheses}
+    {default_resampler}
+    {n_resamples}
+    {alpha}
+    studentize : {"model", "bootstrap"}, default="model"
+        Whether each draw is divided by its own standard error, or the data and the draws alike by
+        the draws' standard deviation. Then `stderrs_`, `statistics_` and `pvalues_` use that too.
+    {stepdown}
+    {counting}
+
+    Attributes
+    ----------
+    {attributes}
+
+    See Also
+    --------
+    romano_wolf : For draws made elsewhere.
+
+    References
+    ----------
+    Romano, J. P. and Wolf, M. (2005). Stepwise multiple testing as formalized data snooping.
+    *Econometrica* 73(4).
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from skwy import Regression, RomanoWolf, WildBootstrap
+    >>> data = load_diabetes(as_frame=True, scaled=False).data
+    >>> model = Regression("sex", ["bmi", "bp", "s3"], controls=["age"])
+    >>> RomanoWolf(model, WildBootstrap(), random_state=0).fit(data).rejected_
+    array([False,  True,  True])
+    """
+
+    _by_pvalue = False
+
+    def __init__(
+        self,
+        hypotheses: Any = None,
+        resampler: Resampler | None = None,
+        *,
+        n_resamples: int = 9999,
+        alpha: float = 0.05,
+        studentize: Literal["model", "bootstrap"] = "model",
+        stepdown: bool = True,
+        plus_one: bool = True,
+        max_failures: float = 0.1,
+        check_design: bool = True,
+        keep_draws: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool = False,
+    ) -> None:
+        self.hypotheses = hypotheses
+        self.resampler = resampler
+        self.n_resamples = n_resamples
+        self.alpha = alpha
+        self.studentize = studentize
+        self.stepdown = stepdown
+        self.plus_one = plus_one
+        self.max_failures = max_failures
+        self.check_design = check_design
+        self.keep_draws = keep_draws
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_option("studentize", self.studentize, ["model", "bootstrap"])
+
+    def _starting_from(self, findings: Findings) -> Findings:
+        return findings if self.studentize == "model" else findings.without_stderrs()

@@ -1,0 +1,81 @@
+"""Checks of parameters, and the wording that messages share."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from skwy.exceptions import SkwyWarning
+
+MAX_VALUES = 2**30
+
+
+def check_option(name: str, value: Any, options: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        known = ", ".join(map(repr, options))
+        raise ValueError(f"{name} must be one of {known}; got {value!r}.")
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.")
+
+
+def check_share(name: str, value: Any, *, closed: bool = False) -> None:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not (0 <= value <= 1 if closed else 0 < value < 1):
+        bounds = "from 0 to 1" if closed else "strictly between 0 and 1"
+        raise ValueError(f"{name} must be a number {bounds}; got {value!r}.")
+
+
+def check_flags(**flags: Any) -> None:
+    for name, value in flags.items():
+        if not isinstance(value, bool | np.bool_):
+            raise ValueError(f"{name} must be True or False; got {value!r}.")
+
+
+def check_size(n_values: int, what: str, remedy: str) -> None:
+    if n_values > MAX_VALUES:
+        raise ValueError(
+            f"{what} would keep {n_values:,} values, over the limit of 2^30 "
+            f"({MAX_VALUES:,}). {remedy}"
+        )
+
+
+def as_names(names: Any) -> list[str]:
+    """None, one column name or several, as a list of strings."""
+    if names is None:
+        return []
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return [str(names)]
+    if isinstance(names, set | frozenset):
+        return sorted(map(str, names))
+    return [str(name) for name in names]
+
+
+def listing(names: Iterable[Any], limit: int = 10) -> str:
+    """The first few names, quoted, and a count of the rest."""
+    names = list(names)
+    shown = ", ".join(repr(str(name)) for name in names[:limit])
+    return shown if len(names) <= limit else f"{shown} and {len(names) - limit:,} more"
+
+
+def suggestion(name: str, known: Collection[str]) -> str:
+    """A sentence with the known name nearest to a misspelt one."""
+    folded = {other.strip().casefold(): other for other in known}
+    nearest = difflib.get_close_matches(name.strip().casefold(), folded, n=1)
+    return f"Did you mean {folded[nearest[0]]!r}?" if nearest else f"Known: {listing(known)}."
+
+
+def warn(message: str, category: type[Warning] = SkwyWarning) -> None:
+    """Warn at the line of the user's code that called skwy."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

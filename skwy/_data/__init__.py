@@ -1,0 +1,1 @@
+"""The user's X, y, groups and strata, as checked columns and integer codes."""

@@ -1,0 +1,86 @@
+"""Partitions of rows: clusters, strata, absorbed levels."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from skwy._typing import Array
+
+
+class Grouping:
+    """A partition of rows. Groups are numbered as they first appear, whatever their labels."""
+
+    def __init__(self, labels: Array) -> None:
+        self.codes, distinct = pd.factorize(labels, use_na_sentinel=False)
+        self.size = len(distinct)
+
+    @classmethod
+    def crossing(cls, labellings: Iterable[Array]) -> "Grouping":
+        """The groups of rows that agree in every labelling."""
+        first, *others = labellings
+        result = cls(first)
+        for labels in others:
+            if result.size < len(labels):
+                other = cls(labels)
+                result = cls(result.codes * other.size + other.codes)
+        return result
+
+    @cached_property
+    def counts(self) -> Array:
+        return np.bincount(self.codes, minlength=self.size)
+
+    @cached_property
+    def order(self) -> Array:
+        """The rows, group by group."""
+        return np.argsort(self.codes, kind="stable")
+
+    @cached_property
+    def starts(self) -> Array:
+        """Where each group begins in `order`."""
+        return np.cumsum(self.counts) - self.counts
+
+    @cached_property
+    def first(self) -> Array:
+        """The first row of each group."""
+        return self.order[self.starts]
+
+    @cached_property
+    def _is_sorted(self) -> bool:
+        return bool((self.codes[1:] >= self.codes[:-1]).all())
+
+    def sum(self, values: Array) -> Array:
+        """Each group's total, along the last axis."""
+        if self.size == 1:
+            return values.sum(axis=-1, keepdims=True)
+        if not self._is_sorted:
+            values = values.take(self.order, axis=-1)
+        return np.add.reduceat(values, self.starts, axis=-1) if self.size else values
+
+    def spread(self, values: Array) -> Array:
+        """Each group's value for each of its rows, up to broadcasting."""
+        if self.size == 1:
+            return values
+        if self._is_sorted:
+            return values.repeat(self.counts, axis=-1)
+        return values.take(self.codes, axis=-1)
+
+    def holds_constant(self, labels: Array) -> bool:
+        """Whether `labels` never vary inside a group."""
+        return bool((labels[self.first][self.codes] == labels).all())
+
+    def nests(self, labels: Array) -> bool:
+        """Whether the rows of each label, where it is not missing, lie in one group."""
+        known = ~np.isnan(labels)
+        return Grouping(labels[known]).holds_constant(self.codes[known])
+
+    def members(self) -> list[Array]:
+        """The rows of each group."""
+        return np.split(self.order, self.starts[1:])
+
+
+def fresh_labels(labels: Array, copies: Array) -> Array:
+    """Labels that differ between the copies of a cluster, and are missing where they were."""
+    fresh, missing = Grouping.crossing([copies, labels]).codes, np.isnan(labels)
+    return np.where(missing, np.nan, fresh) if missing.any() else fresh

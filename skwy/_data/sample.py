@@ -1,0 +1,242 @@
+"""X, y, clusters and strata, checked once and looked up by name."""
+
+import copy
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skwy._checks import as_names, listing, suggestion
+from skwy._data.column import (
+    Column,
+    check_complete,
+    holds_numbers,
+    read_categories,
+    read_labels,
+    read_numbers,
+)
+from skwy._data.grouping import Grouping, fresh_labels
+from skwy._data.table import Table, as_table
+from skwy._typing import Array, Data, Names
+
+Reader = Callable[[str, pd.Series], Column]
+Edit = Callable[[Column], Column]
+
+
+class Dataset(NamedTuple):
+    """What a callable is given."""
+
+    X: Data
+    y: Data
+    groups: Array | None
+
+    def copy(self) -> "Dataset":
+        X, y, groups = (None if data is None else as_table(data, "X").copy() for data in self)
+        return Dataset(X, y, groups)
+
+
+class Sample:
+    """The data of one fit. Rows are matched by position, and wholly empty ones are no rows."""
+
+    def __init__(self, X: Data, y: Data = None, groups: Data = None, strata: Data = None) -> None:
+        given = {"X": X, "y": y, "groups": groups, "strata": strata}
+        tables = _without_empty_rows(_as_tables(given))
+        self.X, self.y = tables["X"], tables.get("y")
+        self.tables = [table for table in (self.y, self.X) if table is not None]
+        self.n_rows = self.X.n_rows
+        self.clusters = _read_grouping(tables.get("groups"), "groups", "cluster")
+        self.strata = _read_grouping(tables.get("strata"), "strata", "stratum")
+        self.cluster_labels = None if groups is None else _as_labels(tables["groups"])
+        #: Columns that name the design's clusters and strata, and so are not tested by default.
+        self.reserved: list[str] = []
+        self._edit: Edit | None = None
+        self._copies: tuple[Grouping, Array] | None = None
+        self._readers: Mapping[str, Reader] = {}
+        self._cache: dict[tuple[str, Reader], Column] = {}
+
+    def name_design(self, cluster: Names, strata: Names) -> None:
+        """Take the clusters and strata from the columns that a resampler names."""
+        for names, given, ways in [
+            (cluster, self.clusters, "Clusters are given both as groups= and as cluster="),
+            (strata, self.strata, "Strata are given both to fit and as strata="),
+        ]:
+            if names is not None and given is not None:
+                raise ValueError(f"{ways}{names!r} on the resampler. Give only one of them.")
+        if cluster is not None:
+            self.clusters = self.named_clusters(cluster)
+            self.cluster_labels = self.series(as_names(cluster)[0]).to_numpy()
+        if strata is not None:
+            self.strata = self.grouping(strata, "stratum")
+        self.reserved = as_names(cluster) + as_names(strata)
+
+    def __contains__(self, name: str) -> bool:
+        return any(name in table for table in self.tables)
+
+    def dataset(self) -> Dataset:
+        """A copy of the data, which a callable is free to change."""
+        return Dataset(self.X.data, self.y and self.y.data, self.cluster_labels).copy()
+
+    def changed(self, names: list[str], change: Callable[[Table, list[str]], Data]) -> Dataset:
+        """A copy of the data in which `change` remakes each table that has one of the columns."""
+
+        def remake(table: Table) -> Data:
+            held = [name for name in names if name in table]
+            return change(table, held) if held else table.fresh()
+
+        labels = None if self.cluster_labels is None else self.cluster_labels.copy()
+        return Dataset(remake(self.X), self.y and remake(self.y), labels)
+
+    def replaced(self, columns: Mapping[str, Data]) -> Dataset:
+        """A copy of the data with new values in some columns."""
+        return self.changed(
+            list(columns), lambda table, held: table.replaced({n: columns[n] for n in held})
+        )
+
+    def series(self, name: str) -> pd.Series:
+        """The raw column, from y or else from X."""
+        found = [table.series(name) for table in self.tables if name in table]
+        if not found:
+            known = [other for table in self.tables for other in table.names]
+            raise ValueError(f"There is no column {name!r} in X or y. {suggestion(name, known)}")
+        if len(found) == 2 and not _are_equal(name, *found):
+            raise ValueError(
+                f"Both X and y have a column {name!r}, with different values. Rename one of them."
+            )
+        return found[0]
+
+    def read(self, name: str, reader: Reader) -> Column:
+        key = (name, self._readers.get(name, reader))
+        if key not in self._cache:
+            self._cache[key] = key[1](name, self.series(name))
+        return self._edit(self._cache[key]) if self._edit else self._cache[key]
+
+    def matrix(self, names: list[str]) -> Array:
+        """Numbers, as columns × rows. This may be a view of the user's data."""
+        holders = [table for table in self.tables if any(name in table for name in names)]
+        if self._edit is None and len(holders) == 1 and all(name in holders[0] for name in names):
+            return holders[0].matrix(names)
+        columns = [self.read(name, read_numbers).values for name in names]
+        return np.stack(np.broadcast_arrays(*columns), axis=-2)
+
+    def labels(self, name: str) -> Column:
+        column = self.read(name, read_labels)
+        if self._copies is not None and self._copies[0].nests(column.values):
+            return Column(name, fresh_labels(column.values, self._copies[1]).astype(float))
+        return column
+
+    def segments(self, names: Names) -> list[tuple[Any, Array]]:
+        """The label and the rows of each subgroup, in sorted order; without names, of everyone."""
+        columns = [self.read(name, read_categories) for name in as_names(names)]
+        if not columns:
+            return [(None, np.arange(self.n_rows))]
+        codes = np.array([column.values for column in columns])
+        rows = np.flatnonzero(~np.isnan(codes).any(axis=0))
+        if not len(rows):
+            raise ValueError(f"No row has a value for the subgroups {listing(as_names(names))}.")
+        rows = rows[np.lexsort(codes[::-1, rows])]
+        segments = []
+        for members in Grouping.crossing(codes[:, rows]).members():
+            levels = [column.level_at(rows[members[0]]) for column in columns]
+            label = levels[0] if len(levels) == 1 else ", ".join(map(str, levels))
+            segments.append((label, rows[members]))
+        return segments
+
+    def grouping(self, names: Names, role: str) -> Grouping:
+        """The groups that the named columns form together. No label may be missing."""
+        columns = [self.labels(name) for name in as_names(names)]
+        if not columns:
+            raise ValueError(f"No column is named for the {role}.")
+        for column in columns:
+            check_complete(column, role)
+        return Grouping.crossing(column.values for column in columns)
+
+    def named_clusters(self, name: Names) -> Grouping:
+        if len(as_names(name)) != 1:
+            raise ValueError(
+                "cluster must be the name of one column. Labels themselves go to "
+                "fit(X, y, groups=...), and clustering in several ways is not supported."
+            )
+        return self.grouping(name, "cluster")
+
+    def outcomes(self, roles: Iterable[str]) -> list[str]:
+        """Every column of y, or without y of X, that has no other role."""
+        return self.unused(self.y or self.X, roles)
+
+    def unused(self, table: Table, roles: Iterable[str]) -> list[str]:
+        taken = {*roles, *self.reserved}
+        return [name for name in table.names if name not in taken]
+
+    def edited(self, edit: Edit) -> "Sample":
+        """A view of the sample in which each column passes through `edit` as it is read."""
+        view = copy.copy(self)
+        view._edit, view._cache = edit, dict(self._cache)
+        return view
+
+    def stacked(self, names: list[str], donors: Array, *, by_cluster: bool) -> "Sample":
+        """One copy of the rows for each donor, whose values in `names` all of that copy take."""
+        rows = np.tile(np.arange(self.n_rows), len(donors))
+        copies = np.arange(len(donors)).repeat(self.n_rows)
+        view = self.edited(lambda c: c.take(donors[copies] if c.name in names else rows))
+        view.n_rows = len(rows)
+        if self.clusters is not None:
+            view.clusters = Grouping(self.clusters.codes[rows])
+            if by_cluster:
+                view._copies = view.clusters, copies
+                view.clusters = Grouping.crossing([copies, view.clusters.codes])
+        return view
+
+    def reading(self, name: str, reader: Reader) -> "Sample":
+        """A view of the sample in which one column is always read by `reader`."""
+        view = copy.copy(self)
+        view._readers = {**self._readers, name: reader}
+        return view
+
+
+def _as_tables(given: dict[str, Data]) -> dict[str, Table]:
+    if given["X"] is None:
+        raise ValueError("X is None. Pass the data as fit(X) or fit(X, y).")
+    tables = {role: as_table(data, role) for role, data in given.items() if data is not None}
+    n_rows = tables["X"].n_rows
+    for role, table in tables.items():
+        if table.n_rows != n_rows:
+            raise ValueError(
+                f"Inconsistent numbers of samples: X has {n_rows:,} rows, and {role} has "
+                f"{table.n_rows:,}."
+            )
+    return tables
+
+
+def _without_empty_rows(tables: dict[str, Table]) -> dict[str, Table]:
+    empty = rows = np.arange(tables["X"].n_rows)
+    for role in ("X", "y"):
+        if role in tables and len(empty):
+            empty = tables[role].empty_rows(empty)
+    if len(empty) == len(rows):
+        raise ValueError(f"The data are empty: 0 samples with a value, in {len(rows):,} rows.")
+    if not len(empty):
+        return tables
+    rows = np.delete(rows, empty)
+    return {role: as_table(table.take(rows), role) for role, table in tables.items()}
+
+
+def _read_grouping(table: Table | None, name: str, role: str) -> Grouping | None:
+    if table is None:
+        return None
+    if len(table.names) != 1:
+        raise ValueError(f"{name} must have one label a row; got {len(table.names)} columns.")
+    column = read_labels(name, table.series(table.names[0]))
+    check_complete(column, role)
+    return Grouping(column.values)
+
+
+def _as_labels(table: Table) -> Array:
+    return table.series(table.names[0]).to_numpy()
+
+
+def _are_equal(name: str, a: pd.Series, b: pd.Series) -> bool:
+    if holds_numbers(a) and holds_numbers(b):
+        values = read_numbers(name, a).values, read_numbers(name, b).values
+        return np.array_equal(*values, equal_nan=True)
+    present = a.notna()
+    return present.equals(b.notna()) and a[present].tolist() == b[present].tolist()

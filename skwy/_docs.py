@@ -1,0 +1,143 @@
+"""Paragraphs that several docstrings share. A line that holds only ``{name}`` stands for one."""
+
+import re
+import textwrap
+from typing import TypeVar
+
+T = TypeVar("T", bound=type)
+
+_PARAGRAPHS = {
+    "regressors": """
+regressors : str or list of str
+    The tested terms. Text and categorical columns become an indicator for each level but the
+    first, named like ``arm[b]``. ``"a:b"`` is a product, unless a column has that name.""",
+    "outcomes": """
+outcomes : str or list of str, optional
+    The outcomes. By default, every column of y.""",
+    "contrasts": """
+contrasts : str or list of str, optional
+    Expressions in the terms, to be tested in their place, such as ``"a - 4*b"`` or ``"a*b - 1"``.
+    They may use ``+ - * / ^ =``, ``exp``, ``log`` and ``sqrt``, and a name may stand in backticks.
+    A nonlinear one is tested by the delta method, with the normal law.""",
+    "subgroups": """
+subgroups : str or list of str, optional
+    Columns in each of whose groups the tests are made anew.""",
+    "model": """
+controls : str, list of str or dict, optional
+    Terms that are in the model but not tested, or a dict from outcome to its own. Collinear ones
+    are dropped.
+{contrasts}
+{subgroups}
+absorb : str or list of str, optional
+    Columns of fixed effects. All but the one with the most levels may have up to 1,000.""",
+    "errors": """
+weights : str or dict, optional
+    The column of analytic weights, or a dict from outcome to its own. Rows of weight 0 are left
+    out.
+cov : {"robust", "classical", "hac"}, default="robust"
+    The standard errors. ``"robust"`` is HC1, or cluster-robust when `cluster`, the resampler or
+    `groups` names clusters. ``"hac"`` is Newey and West's, for rows in time order.
+cluster : str, optional
+    The column of clusters.
+lags : int, optional
+    The number of lags, which ``cov="hac"`` needs.""",
+    "null": """
+null : float, array-like or dict, default=0.0
+    The value under the null hypothesis: one for all, one for each, or a dict by outcome.
+alternative : {"two-sided", "greater", "less"}, array-like or dict, default="two-sided"
+    Which values count against the null, in the same forms.""",
+    "variant": """
+variant : str
+    The column of arms. Hypotheses are ordered by subgroup, then pair of arms, then metric.""",
+    "metrics": """
+metrics : str or list of str, optional
+    The metrics. By default every column of y, or without y every column of X that has no other
+    role. A missing value leaves its row out of that metric only.""",
+    "control": """
+control : object, optional
+    The control arm. By default the one named 0, False or "control" in any letter case.""",
+    "relative": """
+relative : bool, default=False
+    Whether to estimate the lift, treated / control - 1, by the delta method. Where the control's
+    value is negative, the lift's sign is the opposite of the difference's.""",
+    "pairs": """
+pairs : {"control", "all"}, default="control"
+    Whether each arm is compared with the control, or with every other.""",
+    "hypotheses": """
+hypotheses : callable, list or dict of callables, optional
+    What is tested: built-ins such as :class:`Regression`, or functions ``h(X, y)`` that return an
+    :class:`Estimate` or p-values. A dict's keys name them. By default, :class:`Association`.""",
+    "default_resampler": """
+resampler : Resampler, optional
+    How draws are made. By default :class:`StratifiedPermutation` when every hypothesis is an
+    :class:`Association`, a :class:`ScoreFunction` or a ``CrossValScore``; else
+    :class:`ClusterBootstrap` when `groups` or the hypotheses name clusters; else
+    :class:`Bootstrap`.""",
+    "optional_resampler": """
+resampler : Resampler, optional
+    With one, each hypothesis's resampled p-value is adjusted. By default, the models' own are.""",
+    "n_resamples": """
+n_resamples : int, default=9999
+    The number of draws. Fewer are made where they enumerate all the possibilities.""",
+    "alpha": """
+alpha : float, default=0.05
+    The error rate. A hypothesis is rejected where its adjusted p-value is at most `alpha`.""",
+    "stepdown": """
+stepdown : bool, default=True
+    Whether to step down. The single-step procedure never rejects more.""",
+    "counting": """
+plus_one : bool, default=True
+    Whether a p-value from r of N draws is (r + 1) / (N + 1), which is valid for any N, or r / N,
+    as in Stata's ``wyoung``.
+{design}
+keep_draws : bool, default=False
+    Whether to keep `null_statistics_`.
+{workers}""",
+    "design": """
+max_failures : float, default=0.1
+    The share of draws that may fail. A hypothesis that fails in more is set to NaN.
+check_design : bool, default=True
+    Whether a doubtful design raises a :class:`~skwy.exceptions.DesignError`, or only warns.""",
+    "workers": """
+n_jobs : int, optional
+    The number of workers, as in joblib, and at most the number of cores. It changes no result.
+random_state : int, RandomState or Generator, optional
+    The seed of the draws.
+verbose : bool, default=False
+    Whether to show progress.""",
+    "attributes": """
+adjusted_pvalues_ : ndarray of shape (n_hypotheses,)
+    In the order given. NaN for a hypothesis that could not be tested.
+rejected_ : ndarray of bool
+    Where the adjusted p-value is at most `alpha`.
+hypothesis_names_ : ndarray of str
+    Unique names.
+estimates_, stderrs_, statistics_, pvalues_ : ndarray of shape (n_hypotheses,)
+    The observed fits. A bare p-value has no estimate, and is its own statistic.
+resampled_pvalues_ : ndarray of shape (n_hypotheses,)
+    Each hypothesis's own resampled p-value, unadjusted. Only with a resampler.
+{fitted_draws}
+null_statistics_ : ndarray of shape (n_resamples_, n_hypotheses)
+    The draws' statistics. Only with ``keep_draws=True``.""",
+    "fitted_draws": """
+resampler_ : Resampler or None
+    The resampler that was used.
+n_resamples_ : int
+    How many draws counted.
+exact_ : bool
+    Whether every possible draw was enumerated.
+n_features_in_, feature_names_in_ : int, ndarray of str
+    The columns of X. The names are there only if all are strings.""",
+}
+
+
+def fill(cls: T) -> T:
+    cls.__doc__ = _filled(cls.__doc__ or "")
+    return cls
+
+
+def _filled(text: str) -> str:
+    def paragraph(match: re.Match) -> str:
+        return textwrap.indent(_filled(_PARAGRAPHS[match[2]].lstrip("\n")), match[1])
+
+    return re.sub(r"^( *)\{(\w+)\}$", paragraph, text, flags=re.MULTILINE)

@@ -1,0 +1,199 @@
+"""Whether the hypotheses and the draws make a valid test. Each check yields its complaints."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from skwy._checks import listing, warn
+from skwy._data.column import read_either
+from skwy._data.grouping import Grouping
+from skwy._data.sample import Sample
+from skwy._engine.family import Family
+from skwy._hypotheses.results import Traits
+from skwy._procedures.laws import STUDENT
+from skwy._resampling.draws import (
+    Draws,
+    Permutations,
+    PermutedErrors,
+    Reassignments,
+    RowDraws,
+    SignFlips,
+)
+from skwy._resampling.resamplers.base import strata_of_units
+from skwy.exceptions import DesignError
+
+_FEW_CLUSTERS = 20
+_SMALL_STRATUM = 10
+
+
+def check_design(family: Family, draws: Draws, resampler: str, *, strict: bool) -> None:
+    for complaint in _senseless(family, draws, resampler):
+        raise DesignError(complaint)
+    doubts = [*_clusters(family, draws, resampler), *_strata(family, draws)]
+    if isinstance(draws, Reassignments):
+        doubts += [*_reassignment(family, draws)]
+    if doubts and strict:
+        raise DesignError(f"{doubts[0]} To go ahead all the same, pass check_design=False.")
+    for complaint in dict.fromkeys([*doubts, *_cautions(family, draws)]):
+        warn(complaint)
+
+
+def _senseless(family: Family, draws: Draws, resampler: str) -> Iterator[str]:
+    findings = family.findings
+    if not draws.imposes_null:
+        for member in family.members:
+            if member.reading.pvalues is not None:
+                yield (
+                    f"{member.title!r} returns bare p-values, which cannot be recentred on the draws of "
+                    f"{resampler}. Return Estimate(value, stderr, df=...), or use a resampler that "
+                    "imposes the null, such as StratifiedPermutation."
+                )
+        for unfit, what in [
+            (findings.laws.df_num != STUDENT, "an F test"),
+            (np.isnan(findings.null), "null=None"),
+        ]:
+            if unfit.any():
+                yield (
+                    f"With {what}, {listing(family.names[unfit], 3)} need draws that impose the null, "
+                    f"and those of {resampler} do not. Use StratifiedPermutation."
+                )
+    for member in family.members:
+        terms = member.reading.traits.terms
+        if isinstance(draws, SignFlips) and terms:
+            yield (
+                f"SignFlip tests means, but {member.title!r} tests {listing(terms, 3)}. Use "
+                "WildBootstrap, which flips a model's residuals."
+            )
+        if isinstance(draws, PermutedErrors) and terms == {}:
+            yield f"Permuting residuals leaves the means of {member.title!r} as they are. Use SignFlip or Bootstrap."
+
+
+def _clusters(family: Family, draws: Draws, resampler: str) -> Iterator[str]:
+    if draws.trusted_with_clusters:
+        return
+    sample = family.sample
+    traits = [member.reading.traits for member in family.members]
+    if draws.clusters is None and (sample.clusters or any(own.uses_clusters for own in traits)):
+        yield (
+            f"The rows are clustered, but {resampler} draws single rows, which makes adjusted "
+            "p-values far too small. Use ClusterBootstrap, or name the clusters on a resampler "
+            "that takes cluster=."
+        )
+    if draws.clusters is None:
+        return
+    for name in {own.cluster for own in traits if own.cluster and own.cluster in sample}:
+        if not draws.clusters.nests(sample.labels(name).values):
+            yield f"Errors are clustered by {name!r}, but {resampler} splits those clusters. Give it the same ones."
+    if sample.strata and not draws.clusters.holds_constant(sample.strata.codes):
+        yield "A cluster spans several strata. Each cluster must lie in one stratum."
+
+
+def _strata(family: Family, draws: Draws) -> Iterator[str]:
+    sample = family.sample
+    strata = strata_of_units(sample, draws.clusters)
+    if (draws.source.exact and draws.n_draws == 1) or strata.counts.max() == 1:
+        yield (
+            "The strata or clusters leave nothing to shuffle or draw, so every draw equals the data. "
+            "If whole groups were assigned or sampled, they are clusters, not strata."
+        )
+    elif isinstance(draws, RowDraws) and sample.strata:
+        small = (strata.counts < _SMALL_STRATUM)[strata.codes][
+            draws.units_of(np.arange(sample.n_rows))
+        ]
+        if small.mean() > 0.5 or any(small[arm].all() for arm in _arms(family)):
+            yield (
+                f"Most rows, or a whole arm, lie in strata of fewer than {_SMALL_STRATUM} units, where a "
+                "bootstrap varies too little. Permute within the strata with StratifiedPermutation."
+            )
+
+
+def _arms(family: Family) -> Iterator[np.ndarray]:
+    """The rows of each arm: each level of a tested column that is a category or has few values."""
+    terms = [own for m in family.members for own in (m.reading.traits.terms or {}).values()]
+    for name in {name for own in terms for name in own if name in family.sample}:
+        column = family.sample.read(name, read_either)
+        levels = Grouping(column.values)
+        if column.levels or levels.size <= 5:
+            yield from (rows for rows in levels.members() if not np.isnan(column.values[rows[0]]))
+
+
+def _reassignment(family: Family, draws: Reassignments) -> Iterator[str]:
+    sample, moved = family.sample, set(draws.moved)
+    for name in draws.moved:
+        if draws.clusters and not draws.clusters.holds_constant(
+            sample.read(name, read_either).values
+        ):
+            yield (
+                f"{name!r} varies inside a cluster, so it cannot be permuted by whole clusters. "
+                "Permute a column that was assigned by cluster, pass the groups as strata to permute "
+                "within them, or use ClusterBootstrap or WildBootstrap."
+            )
+    shifted = (np.nan_to_num(family.findings.null) != 0) | family.each(
+        lambda r: r.traits.shifted_null
+    )
+    if shifted.any():
+        yield (
+            f"A permutation imposes no effect, but {listing(family.names[shifted], 3)} have a null other "
+            "than 0. Use a bootstrap; for a score with its own chance level, return Estimate(score, null=None)."
+        )
+    for member in family.members:
+        traits = member.reading.traits
+        if traits.terms is None:
+            continue
+        strata = sample.strata if isinstance(draws, Permutations) else None
+        untouched = _untouched(traits, moved, sample, strata) if traits.terms else ["the mean"]
+        if untouched:
+            yield (
+                f"Reassigning {listing(draws.moved, 3)} leaves {listing(untouched, 3)} of {member.title!r} "
+                "untouched, so the draws do not impose its null. Permute the tested column, or use a "
+                "bootstrap, or SignFlip for a mean."
+            )
+        if not moved.isdisjoint(traits.outcomes) and not moved.issuperset(traits.adjusters):
+            yield (
+                f"Shuffling the outcomes of {member.title!r} cuts their tie to its controls, covariates or "
+                "absorbed effects, which inflates the error rate. Permute the tested column, as in "
+                "StratifiedPermutation('treat'), or use FreedmanLane."
+            )
+
+
+def _untouched(
+    traits: Traits, moved: set[str], sample: Sample, strata: Grouping | None
+) -> list[str]:
+    """The terms that stay with some outcome in every draw."""
+    outcomes_move = {name in moved for name in traits.outcomes}
+
+    def varies(name: str) -> bool:
+        return (
+            not strata
+            or name not in sample
+            or not strata.holds_constant(sample.labels(name).values)
+        )
+
+    return [
+        term
+        for term, columns in (traits.terms or {}).items()
+        if not all(
+            any((n in moved) != moves and varies(n) for n in columns) for moves in outcomes_move
+        )
+    ]
+
+
+def _cautions(family: Family, draws: Draws) -> Iterator[str]:
+    if isinstance(draws, RowDraws) and draws.clusters and draws.n_units < _FEW_CLUSTERS:
+        yield (
+            f"A cluster bootstrap on {draws.n_units} clusters has little power. With fewer than "
+            f"{_FEW_CLUSTERS}, use WildBootstrap or a permutation of the clusters (StratifiedPermutation)."
+        )
+    if isinstance(draws, Reassignments):
+        terms = defaultdict(set)
+        for reading in (member.reading for member in family.members):
+            if reading.origin and not reading.traits.screens_features:
+                for label in reading.origin.labels:
+                    terms[label.outcome].add((label.term or "").partition(", q=")[0])
+        if sum(len(own) > 1 for own in terms.values()) > 1:
+            yield (
+                "A permutation with several arms or tested terms for each of several outcomes gives "
+                "only weak control: a real effect of one can raise the error rate of the others. "
+                "Bootstrap holds its level."
+            )

@@ -1,0 +1,80 @@
+"""What becomes of hypotheses and draws that fail."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skwy._checks import listing, warn
+from skwy._engine.evaluation import Notes
+from skwy._engine.family import Family
+from skwy._resampling.draws import Draws
+from skwy._typing import Array
+from skwy.exceptions import ResamplingError
+
+
+@dataclass(frozen=True)
+class Failures:
+    family: Family
+    draws: Draws
+    max_share: float
+    counts: Array  # of failed draws, for each hypothesis
+    notes: Notes
+
+    def survivors(self, live: Array) -> Array:
+        """The hypotheses that fail seldom enough to be adjusted."""
+        culprits = live & self._too_many(self.counts)
+        if culprits.any() and (culprits == live).all():
+            raise self._error("Every hypothesis fails", culprits)
+        return live & ~culprits
+
+    def report(self, live: Array, active: Array, n_valid: int) -> None:
+        """Warn of what was left out, or refuse if that is too much."""
+        dropped, n_draws = self.draws.n_draws - n_valid, self.draws.n_draws
+        if self._too_many(np.array(dropped)):
+            raise self._error(
+                f"Together the hypotheses fail {dropped:,} times, which is",
+                active & (self.counts > 0),
+            )
+        if (live & ~active).any():
+            warn(
+                f"Some hypotheses fail in more than {self.max_share:.0%} of the {n_draws:,} draws, so they "
+                f"are NaN, and the others are adjusted without them: {self._describe(live & ~active)}."
+            )
+        if dropped:
+            warn(
+                f"{dropped:,} of the {n_draws:,} draws were dropped for all hypotheses, because some "
+                f"failed in them: {self._describe(active & (self.counts > 0))}."
+            )
+
+    def _too_many(self, counts: Array) -> Array:
+        return (counts / self.draws.n_draws > self.max_share) | (counts == self.draws.n_draws)
+
+    def _error(self, subject: str, culprits: Array) -> ResamplingError:
+        remedy = (
+            ""
+            if self.draws.imposes_null
+            else " With a small arm or a rare event, use a permutation (StratifiedPermutation)."
+        )
+        return ResamplingError(
+            f"{subject} in more than max_failures={self.max_share:g} of the {self.draws.n_draws:,} "
+            f"draws: {self._describe(culprits)}.{remedy}"
+        )
+
+    def _describe(self, culprits: Array) -> str:
+        places = np.flatnonzero(culprits)
+        places = places[np.argsort(-self.counts[places], kind="stable")]
+        cause = (
+            "not estimable"
+            if self.draws.imposes_null
+            else "not estimable, or a standard error of 0"
+        )
+        errors = self.family.each(lambda reading: None)
+        for member in self.family.members:
+            errors[member.places] = self.notes.first_errors.get(member.places.start)
+        described = [
+            f"{self.family.names[place]!r} ({self.counts[place]:,} draws; {errors[place] or cause})"
+            for place in places[:5]
+        ]
+        return ", ".join(described) + (
+            f", and also {listing(self.family.names[places[5:]], 25)}" if len(places) > 5 else ""
+        )

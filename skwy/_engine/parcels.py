@@ -1,0 +1,68 @@
+"""Ways to hand a task, with all its data, to each worker once."""
+
+import pickle
+import threading
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import joblib
+import numpy as np
+
+Task = Callable[[range], Any]
+
+_opened: dict[str, Task] = {}
+
+
+class Shared:
+    """For threads. They cannot be killed, so `close` turns new work away and waits for the rest."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.running, self.closed = task, 0, False
+        self.changed = threading.Condition()
+
+    def __call__(self, span: range) -> Any:
+        with self.changed:
+            if self.closed:
+                return None
+            self.running += 1
+        try:
+            return self.task(span)
+        finally:
+            with self.changed:
+                self.running -= 1
+                self.changed.notify_all()
+
+    def close(self) -> None:
+        with self.changed:
+            self.closed = True
+            self.changed.wait_for(lambda: not self.running, timeout=1.0)
+
+
+class Packed:
+    """For processes. joblib maps a large array into them once, and each unpickles it once."""
+
+    def __init__(self, task: Task) -> None:
+        wrapped = joblib.wrap_non_picklable_objects(task, keep_wrapper=False)  # for lambdas
+        self.key = uuid.uuid4().hex
+        self.contents = np.frombuffer(pickle.dumps(wrapped, protocol=5), dtype=np.uint8)
+
+    def __call__(self, span: range) -> Any:
+        task = _opened.get(self.key)
+        if task is None:
+            _opened.clear()
+            task = _opened[self.key] = pickle.loads(self.contents.data)
+        return task(span)
+
+
+def on_cluster(task: Task, client: Any) -> Any:
+    """For Dask. Unlike scattered data, a future is computed again if its worker is lost."""
+    return client.submit(_unchanged, Packed(task), pure=False)
+
+
+def call(parcel: Task, span: range) -> Any:
+    return parcel(span)
+
+
+def _unchanged(parcel: Packed) -> Packed:
+    return parcel

@@ -1,0 +1,187 @@
+"""Run all the draws: counting them as they come, or keeping their estimates."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skwy._arrays import runs
+from skwy._checks import check_size, listing, warn
+from skwy._engine.evaluation import Evaluator, Notes
+from skwy._engine.failures import Failures
+from skwy._engine.family import Family
+from skwy._engine.findings import Findings, studentised
+from skwy._engine.scoring import Rule, Scorer
+from skwy._engine.tally import Counter, EstimatingTask, ProjectingTask, Tally
+from skwy._engine.workers import Workers
+from skwy._hypotheses.results import Batch
+from skwy._procedures.spread import centre_and_spread
+from skwy._resampling.draws import Draws
+from skwy._typing import Array
+
+
+class Counted(NamedTuple):
+    findings: Findings  # with what the draws had to supply
+    tally: Tally
+    scorer: Scorer | None  # None if no hypothesis is left
+
+    @property
+    def order(self) -> Array:
+        """The hypotheses that were adjusted, most extreme first."""
+        return self.scorer.order if self.scorer else np.empty(0, dtype=np.intp)
+
+    @property
+    def far_mark(self) -> float:
+        return float(np.median(self.scorer.common_marks.far)) if self.scorer else np.inf
+
+
+@dataclass(frozen=True)
+class Run:
+    family: Family
+    draws: Draws
+    workers: Workers
+    max_failures: float
+
+    def count(self, findings: Findings, rule: Rule, *, keep: bool) -> Counted:
+        live = findings.estimable
+        if not live.any():
+            return Counted(findings, Tally.empty(len(live), 0), None)
+        if not findings.settled[live].all():
+            return self._count_kept(findings, rule, keep)
+        if keep:
+            self._check_size()
+        counted = self._stream(findings, live, rule, keep)
+        failures = self._failures(counted.tally.failed, counted.tally.notes)
+        active = failures.survivors(live)
+        if (active != live).any():  # the same draws again, since only their counts were kept
+            counted = self._stream(findings, active, rule, keep)
+        failures.report(live, active, counted.tally.n_valid)
+        return counted
+
+    def collect(self, findings: Findings) -> tuple[Batch, Array, Array]:
+        """The draws that count, the hypotheses that are left, and how often each failed."""
+        batch, notes = self.estimates()
+        centre, live = np.nan_to_num(self._centre(findings)), findings.estimable
+        failed = np.isnan(
+            studentised(batch, centre, findings.scaled, allow_exact=self.draws.imposes_null)
+        )
+        failures = self._failures(failed.sum(axis=0), notes)
+        active = failures.survivors(live)
+        valid = ~failed[:, active].any(axis=1)
+        failures.report(live, active, int(valid.sum()))
+        return batch.map(lambda values: values[valid]), active, failures.counts
+
+    def estimates(self) -> tuple[Batch, Notes]:
+        """Those of every draw, failed or not."""
+        self._check_size()
+        results: list[tuple[Batch, Notes]] = []
+        self.workers.run(self._evaluator, self._evaluator.schedule(), results.append)
+        batch, notes = Batch.joined([part for part, _ in results], axis=0), Notes()
+        for _, later in results:
+            notes.add(later)
+        return batch, notes
+
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self.family, self.draws)
+
+    def _stream(self, findings: Findings, active: Array, rule: Rule, keep: bool) -> Counted:
+        scorer, (first, *others) = Scorer(findings, active, rule), self.family.members
+        counter = Counter(
+            findings,
+            scorer,
+            self._centre(findings),
+            self.draws.statistic_scale,
+            self.draws.imposes_null,
+            keep,
+        )
+        may_project = scorer.are_alike and not keep and not others
+        projection = first.problem.projection(self.draws) if may_project and first.problem else None
+        task: ProjectingTask | EstimatingTask
+        if projection is None:
+            task = EstimatingTask(self._evaluator, counter)
+        else:
+            task = ProjectingTask(self.family, self.draws, counter, projection)
+        total = Tally.empty(len(active), len(scorer.order))
+        self.workers.run(task, task.schedule(), total.add)
+        return Counted(findings, total, scorer)
+
+    def _count_kept(self, findings: Findings, rule: Rule, keep: bool) -> Counted:
+        """For hypotheses whose standard error or null comes from the draws."""
+        batch, active, failed = self.collect(findings)
+        findings, batch, centre = self._supplied(findings, batch, active)
+        flat = active & ~findings.estimable
+        if flat.any():
+            warn(
+                f"{listing(self.family.names[flat], 30)} do not vary over the draws (a constant estimate), so they are NaN and do not count in the family."
+            )
+        active = active & ~flat
+        total, scorer = Tally.empty(len(active), int(active.sum())), None
+        if active.any():
+            scorer = Scorer(findings, active, rule)
+            counter = Counter(
+                findings, scorer, centre, self.draws.statistic_scale, self.draws.imposes_null, keep
+            )
+            for rows in runs(len(batch.value), 2**21 // len(active)):
+                total.add(counter(batch.map(lambda values: values[rows])))  # noqa: B023
+        return Counted(findings, replace(total, failed=failed), scorer)
+
+    def _supplied(
+        self, findings: Findings, batch: Batch, active: Array
+    ) -> tuple[Findings, Batch, Array]:
+        """The findings and the draws with the draws' centre and spread put in, and the centres."""
+        draws, unscaled = self.draws, ~findings.scaled & active
+        # The data are one more null draw, and leaving them out would make the test inexact.
+        with_data = draws.imposes_null and not draws.source.exact
+        with np.errstate(invalid="ignore"):
+            mean, spread = centre_and_spread(
+                np.vstack([findings.batch.value, batch.value])[not with_data :]
+            )
+        null = np.where(np.isnan(findings.null) & active, mean, findings.null)
+        is_tie = (
+            self.family.each(lambda r: r.traits.can_tie) & (spread == 0) & (findings.value == null)
+        )
+        stderr = np.where(
+            spread > 0, spread * draws.deviation_scale, np.where(is_tie, _TIE_STDERR, np.nan)
+        )
+
+        def supplied(own: Batch, stderr: Array) -> Batch:
+            return own._replace(
+                stderr=np.where(unscaled, stderr, own.stderr), df=np.where(unscaled, np.inf, own.df)
+            )
+
+        findings = replace(
+            findings,
+            batch=supplied(findings.batch, stderr),
+            null=null,
+            scaled=findings.scaled | active,
+        )
+        centre = (
+            self._centre(findings)
+            if draws.imposes_null
+            else np.where(unscaled, mean, findings.value)
+        )
+        return (
+            findings,
+            supplied(batch, stderr * draws.statistic_scale / draws.deviation_scale),
+            centre,
+        )
+
+    def _centre(self, findings: Findings) -> Array:
+        return findings.null if self.draws.imposes_null else findings.value
+
+    def _failures(self, counts: Array, notes: Notes) -> Failures:
+        self.family.caught = notes.caught | self.family.caught
+        return Failures(self.family, self.draws, self.max_failures, counts, notes)
+
+    def _check_size(self) -> None:
+        check_size(
+            self.draws.n_draws * self.family.size,
+            "Keeping the draws",
+            "Lower n_resamples, or test fewer hypotheses.",
+        )
+
+
+#: Stands for the standard error of 0 of an exact tie, so that its statistic is 0 and not 0/0.
+_TIE_STDERR = np.finfo(float).tiny

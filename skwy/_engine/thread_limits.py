@@ -1,0 +1,65 @@
+"""Hold BLAS and OpenMP to a number of threads, and put the user's limits back afterwards."""
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_held: list[int] = []
+_original: dict[str, tuple[Any, int]] = {}
+
+
+@contextmanager
+def thread_limit(n_threads: int) -> Iterator[None]:
+    """Lower the limits, and never raise one."""
+    libraries = _libraries(len(sys.modules))
+    own = [library for library in libraries if _is_per_thread(library)]
+    with _process_limit([lib for lib in libraries if lib not in own], n_threads):
+        before = [library.num_threads for library in own]
+        try:
+            for library, limit in zip(own, before, strict=True):
+                library.set_num_threads(min(limit, n_threads))
+            yield
+        finally:
+            for library, limit in zip(own, before, strict=True):
+                library.set_num_threads(limit)
+
+
+@contextmanager
+def _process_limit(libraries: list[Any], n_threads: int) -> Iterator[None]:
+    """Holders may overlap in any order, so the lowest rules and the last to leave restores."""
+    try:
+        with _lock:
+            _held.append(n_threads)
+            for library in libraries:
+                _original.setdefault(library.filepath, (library, library.num_threads))
+            _apply()
+        yield
+    finally:
+        with _lock:
+            _held.remove(n_threads)
+            _apply()
+            if not _held:
+                _original.clear()
+
+
+def _apply() -> None:
+    for library, original in _original.values():
+        limit = min([original, *_held])
+        if library.num_threads != limit:
+            library.set_num_threads(limit)
+
+
+def _is_per_thread(library: Any) -> bool:
+    return library.user_api == "openmp" or getattr(library, "threading_layer", None) == "openmp"
+
+
+@lru_cache(maxsize=1)
+def _libraries(n_modules: int) -> list[Any]:
+    """The search takes milliseconds, and finds nothing new until something is imported."""
+    return [lib for lib in ThreadpoolController().lib_controllers if lib.num_threads is not None]

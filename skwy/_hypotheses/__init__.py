@@ -1,0 +1,1 @@
+"""What is tested: `Estimate`, the built-in hypotheses, and the batched algebra that they share."""

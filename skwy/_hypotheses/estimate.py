@@ -1,0 +1,77 @@
+"""What a hypothesis returns."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from math import inf
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from skwy._checks import check_option
+from skwy._hypotheses.results import Origin
+from skwy._procedures.laws import SIDES
+
+
+@dataclass(eq=False, slots=True)
+class Estimate:
+    """The result of a hypothesis: one estimate, or several from one fit.
+
+    Return the same thing for the data and for a draw. The adjuster does the centring.
+
+    Parameters
+    ----------
+    value : float or array-like
+        The estimate. NaN means that it could not be made.
+    stderr : float or array-like, optional
+        Its standard error. Without one, the spread of the draws stands in.
+    df : float or array-like, default=inf
+        The degrees of freedom of the t test; infinite for a z test.
+    null : float, array-like or None, default=0.0
+        The value under the null hypothesis. None takes the mean of draws that impose the null,
+        for a score whose chance level is unknown.
+    alternative : {"two-sided", "greater", "less"} or array-like of them, default="two-sided"
+        Which values count against the null.
+    names : str or list of str, optional
+        A name for each estimate. By default the index of `value`, if that is a pandas Series.
+    n_obs : int or array-like, optional
+        The number of rows used, for the summary.
+
+    Examples
+    --------
+    >>> from skwy import Estimate, HolmAdjuster
+    >>> def mean_is_five(X, y):
+    ...     return Estimate(X.mean(), X.std(ddof=1) / len(X) ** 0.5, df=len(X) - 1, null=5)
+    >>> HolmAdjuster(mean_is_five).fit([6, 9, 7, 5, 8]).pvalues_.round(4)
+    array([0.0474])
+    """
+
+    value: ArrayLike
+    stderr: ArrayLike | None = None
+    _: KW_ONLY
+    df: ArrayLike = inf
+    null: ArrayLike | None = 0.0
+    alternative: Any = "two-sided"
+    names: Any = None
+    n_obs: ArrayLike | None = None
+    _origin: Origin | None = field(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.alternative, str):
+            check_option("alternative", self.alternative, SIDES)
+
+
+@dataclass(eq=False)
+class TestResult:
+    """Tests that estimate nothing, in the form of SciPy's results."""
+
+    statistic: Any
+    pvalue: Any
+    _origin: Origin = field(repr=False)
+    #: The same tests with their F laws, where those are known.
+    _estimate: Estimate | None = field(default=None, repr=False)
+
+    __test__ = False  # not for pytest to collect
+
+
+def with_origin(estimate: Estimate, origin: Origin) -> Estimate:
+    estimate._origin = origin
+    return estimate

@@ -1,0 +1,154 @@
+"""Tests of any model that statsmodels fits."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from skwy._checks import as_names, suggestion
+from skwy._docs import fill
+from skwy._hypotheses.estimate import Estimate, with_origin
+from skwy._hypotheses.results import Label, Origin, Traits
+from skwy._hypotheses.targets import Fit, Targets
+from skwy._typing import Array, Data, Names
+
+_CONSTANTS = ("const", "Intercept")
+
+
+def takes_groups(function: Callable) -> bool:
+    try:
+        return "groups" in inspect.signature(function).parameters
+    except (TypeError, ValueError):  # some compiled callables have no signature
+        return False
+
+
+@fill
+class FittedModel(BaseEstimator):
+    """Wald tests of the coefficients of any model: logit, Poisson, quantile regression.
+
+    The model is refitted on each draw, so consider ``n_jobs``. A fit that reports that it has not
+    converged counts as failed.
+
+    Parameters
+    ----------
+    fit : callable
+        ``fit(X, y)`` returns a statsmodels-like result, with `params` and `cov_params()` or `bse`.
+        With a `groups` parameter, it also gets the cluster labels. Tests use the t law if the
+        result has a true `use_t`, and else the normal law.
+    terms : str or list of str, optional
+        The coefficients to test. By default, all but the intercept.
+    {contrasts}
+    null : float or array-like, default=0.0
+        The value under the null hypothesis.
+    alternative : {"two-sided", "greater", "less"}, default="two-sided"
+        Which values count against the null.
+
+    Examples
+    --------
+    >>> import statsmodels.formula.api as smf
+    >>> from sklearn.datasets import load_diabetes
+    >>> from skwy import FittedModel, HolmAdjuster
+    >>> data = load_diabetes(as_frame=True, scaled=False).data.eval("obese = 1 * (bmi > 30)")
+    >>> def logit(X, y):
+    ...     return smf.logit("obese ~ age + bp", X).fit(disp=False)
+    >>> HolmAdjuster(FittedModel(logit)).fit(data).summary()["rejected"].to_dict()
+    {'age': False, 'bp': True}
+    """
+
+    def __init__(
+        self,
+        fit: Callable[..., Any],
+        terms: Names = None,
+        *,
+        contrasts: Names = None,
+        null: Any = 0.0,
+        alternative: Any = "two-sided",
+    ) -> None:
+        self.fit = fit
+        self.terms = terms
+        self.contrasts = contrasts
+        self.null = null
+        self.alternative = alternative
+
+    def __call__(self, X: Data, y: Data = None, groups: Data = None) -> Estimate:
+        """Fit the model once, and return an :class:`Estimate` of what is tested."""
+        uses_groups = takes_groups(self.fit)
+        result = self.fit(X, y, groups=groups) if uses_groups else self.fit(X, y)
+        names = _parameter_names(result)
+        terms = self._terms(names)
+        targets = Targets(terms, self.contrasts)
+        with np.errstate(all="ignore"):
+            batch = targets.estimate(_as_fit(result, [names.index(t) for t in terms], targets))
+        value, stderr, df, n_obs = (field.ravel() for field in batch[:4])
+        outcome = getattr(getattr(result, "model", None), "endog_names", None)
+        labels = [
+            Label(
+                outcome if isinstance(outcome, str) else None,
+                name,
+                None,
+                tuple(terms[t] for t in own),
+            )
+            for name, own in zip(targets.names, targets.terms, strict=True)
+        ]
+        estimate = Estimate(
+            value,
+            stderr,
+            df=df,
+            null=self.null,
+            alternative=self.alternative,
+            names=targets.names,
+            n_obs=n_obs,
+        )
+        traits = Traits(
+            uses_clusters=uses_groups and groups is not None,
+            shifted_null=not targets.vanish_at_zero,
+        )
+        return with_origin(estimate, Origin(labels, traits))
+
+    def _terms(self, names: list[str]) -> list[str]:
+        if self.terms is None:
+            return (
+                names if self.contrasts is not None else [n for n in names if n not in _CONSTANTS]
+            )
+        terms = as_names(self.terms)
+        for term in terms:
+            if term not in names:
+                raise ValueError(f"The model has no term {term!r}. {suggestion(term, names)}")
+        return terms
+
+
+def _parameter_names(result: Any) -> list[str]:
+    if not hasattr(result, "params") or np.ndim(result.params) != 1:
+        raise TypeError(
+            "fit must return a fitted result with a vector of .params, as statsmodels' .fit() "
+            f"does; got {type(result).__name__}."
+        )
+    if isinstance(result.params, pd.Series):
+        return as_names(result.params.index)
+    names = as_names(getattr(getattr(result, "model", None), "exog_names", None))
+    return names + [f"x{j}" for j in range(len(names), len(result.params))]
+
+
+def _as_fit(result: Any, positions: list[int], targets: Targets) -> Fit:
+    coef: Array = np.asarray(result.params, dtype=float)[positions]
+    if not (getattr(result, "mle_retvals", None) or {}).get(
+        "converged", getattr(result, "converged", True)
+    ):
+        coef[:] = np.nan
+    if hasattr(result, "cov_params"):
+        covariance = np.asarray(result.cov_params(), dtype=float)
+    elif len(targets.pairs) == len(positions):
+        covariance = np.diag(np.asarray(result.bse, dtype=float) ** 2)
+    else:
+        raise TypeError("Contrasts of several terms need a result with cov_params().")
+    s, t = np.take(positions, np.transpose(targets.pairs))
+    df = np.inf
+    if getattr(result, "use_t", False):
+        df = getattr(result, "df_resid_inference", None) or result.df_resid
+    n_obs = getattr(result, "nobs", np.nan)
+    return Fit(
+        coef[None, :, None], covariance[s, t][None, :, None], np.array([df]), np.array([n_obs])
+    )

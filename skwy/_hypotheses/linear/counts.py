@@ -1,0 +1,175 @@
+"""The kernel for draws that repeat rows or clusters."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skwy._arrays import CACHE, dot, inverse, runs
+from skwy._data.grouping import Grouping
+from skwy._hypotheses.linear.model import Model
+from skwy._hypotheses.linear.moments import ByCell, ByCluster, ByRow, Layout, Moments
+from skwy._hypotheses.linear.solver import Solver, orthonormal
+from skwy._hypotheses.sums import Part, Request
+from skwy._hypotheses.targets import Fit
+from skwy._resampling.draws import RowDraws
+from skwy._typing import Array
+
+#: A variance or pivot below this share of its usual size has lost too many digits to moments.
+DELICATE = 1e-5
+#: A pivot below this is a control that the draw lacks.
+_ABSENT = 1e-13
+_MOST_CELLS = 8
+_MOST_FEATURES = 2**27
+
+
+def in_slices(fit: Callable[[Array], Fit], block: Array, width: int) -> Fit:
+    """Fit a few draws at a time, so that each one's `width` numbers stay in the cache."""
+    fits = [fit(block[draws]) for draws in runs(len(block), CACHE // width)]
+    return Fit(*map(np.concatenate, zip(*fits, strict=True)))
+
+
+def mend(fit: Fit, delicate: Array, refit: Callable[[Array, Array], Fit]) -> Fit:
+    """Replace the `delicate` (draws × outcomes) results by ``refit(draws, outcomes)``."""
+    if delicate.any():
+        draws, outcomes = np.flatnonzero(delicate.any(axis=1)), np.flatnonzero(delicate.any(axis=0))
+        exact = refit(draws, outcomes)
+        fit.coef[draws[:, None], :, outcomes] = exact.coef.mT
+        fit.cov[draws[:, None], :, outcomes] = exact.cov.mT
+        fit.df[draws], fit.n_obs[draws] = exact.df, exact.n_obs
+    return fit
+
+
+def counts_part(model: Model, draws: RowDraws) -> Part[Fit]:
+    units = draws.units_of(model.rows)
+    drawn = None if draws.clusters is None else units
+
+    def directly(block: Array, model: Model = model) -> Fit:
+        def fit(counts: Array) -> Fit:
+            return Solver(model, counts.take(units, axis=1).astype(float), drawn).fit()
+
+        return in_slices(fit, block, model.width)
+
+    if stays_whole(model, drawn) and _are_few_features(model, drawn):
+        solver = Solver(model)
+        if solver.identified.all() and solver.n_obs > solver.rank:
+            kernel = _FromMoments(solver, units, drawn, directly)
+            return Part(kernel.requests(), kernel.finish)
+    return Part([], lambda totals, block: directly(block))
+
+
+def stays_whole(model: Model, drawn: Array | None) -> bool:
+    """Whether a draw treats all rows of each cluster, and of each absorbed level, alike."""
+    groups = [model.clusters, model.levels if model.absorbs else None]
+    return all(drawn is not None and own.holds_constant(drawn) for own in groups if own)
+
+
+def nuisance(solver: Solver) -> Array:
+    """An orthonormal basis (columns × rows) of the intercept and the controls."""
+    model, controls = solver.model, solver.controls[0]
+    if model.levels is None or model.absorbs:
+        return controls[controls.any(axis=1)]
+    constant = np.ones(len(model.rows)) if model.weights is None else np.sqrt(model.weights)
+    return np.vstack([constant / np.linalg.norm(constant), controls[controls.any(axis=1)]])
+
+
+class _FromMoments:
+    """Each draw moves the observed fit a little, in a basis where its Gram matrix is near I."""
+
+    def __init__(
+        self,
+        solver: Solver,
+        units: Array,
+        drawn: Array | None,
+        directly: Callable[[Array, Model], Fit],
+    ) -> None:
+        self.model, self.units, self.directly = solver.model, units, directly
+        coef, residuals, _, constant = solver.regress(self.model.outcomes)
+        self.coef = coef + self.model.offset
+        self.dead = constant[0] & (not self.model.is_mean)
+        self.variance = dot(residuals, residuals) / len(units)
+        controls, tested = nuisance(solver), orthonormal(solver.tested)[0]
+        instruments = tested[:0] if solver.instruments is None else solver.instruments[0]
+        design = np.concatenate([controls, instruments, tested])
+        self.to_terms = np.linalg.inv(tested @ solver.tested[0].T)
+        self.n_controls, self.n_tested = len(controls), len(tested)
+        self.n_uncounted = np.count_nonzero(
+            solver.controls[0, : self.model.n_uncounted].any(axis=1)
+        )
+        self.layout = _layout(self.model, design, residuals[0], units, drawn)
+
+    def requests(self) -> list[Request]:
+        """The layout's, and last the numbers of clusters and of absorbed levels, if there are any."""
+        model, requests = self.model, self.layout.requests()
+        if model.clusters is None and not model.absorbs:
+            return requests
+        firsts = np.zeros((2, len(self.units)))
+        for row, groups in zip(firsts, (model.clusters, model.levels), strict=True):
+            row[groups.first if groups else []] = 1
+        return [*requests, Request.summing(self.units, firsts)]
+
+    def finish(self, totals: list[Array], block: Array) -> Fit:
+        model, n_clusters, n_levels = self.model, None, 0
+        if model.clusters is not None or model.absorbs:
+            n_clusters, n_copies = totals.pop().T
+            n_levels = n_copies if model.counts_levels else int(model.absorbs)
+        moments = self.layout.moments(totals)
+        estimator, rank, unsure = self._estimator(moments)
+        shift = estimator @ moments.cross
+        duals = self.to_terms @ estimator[:, -self.n_tested :]
+        s, t = np.transpose(model.pairs)
+        bread = (duals @ moments.gram @ duals.mT)[:, s, t, None]
+        if model.cov == "classical":
+            cov = bread * (moments.residual_squares(shift) / moments.n_obs[:, None])[:, None]
+        else:
+            cov = self.layout.sandwich(totals, block, duals, shift, model.pairs)
+        lost = cov[:, : self.n_tested] <= DELICATE * bread[:, : self.n_tested] * self.variance
+        coef = np.where(self.dead, np.nan, self.coef + duals @ moments.cross)
+        fit = model.finish(coef, cov, moments.n_obs, rank + n_levels - self.n_uncounted, n_clusters)
+        delicate = (lost.any(axis=1) | unsure[:, None]) & ~self.dead
+        return mend(
+            fit, delicate, lambda d, outcomes: self.directly(block[d], model.only(outcomes))
+        )
+
+    def _estimator(self, moments: Moments) -> tuple[Array, Array, Array]:
+        """The map from cross-moments to coefficients, its rank, and the draws to doubt it in."""
+        scale = np.maximum(moments.n_obs, 1)[:, None, None] / len(self.units)
+        gram = moments.gram / scale
+        if self.model.instruments is None:
+            estimator, pivots = inverse(gram, _ABSENT)
+            every_pivot = pivots
+        else:
+            exogenous = slice(gram.shape[1] - self.n_tested)
+            regressors = np.r_[: self.n_controls, exogenous.stop : gram.shape[1]]
+            first, first_pivots = inverse(gram[:, exogenous, exogenous], _ABSENT)
+            slopes = first @ gram[:, exogenous, regressors]
+            second, pivots = inverse(gram[:, regressors, exogenous] @ slopes, _ABSENT)
+            estimator = np.zeros(gram.shape)
+            estimator[:, regressors, exogenous] = second @ slopes.mT
+            every_pivot = np.concatenate([first_pivots, pivots], axis=1)
+        unsure = ((every_pivot > _ABSENT) & (every_pivot < DELICATE)).any(axis=1)
+        unsure |= (pivots[:, -self.n_tested :] < DELICATE).any(axis=1)
+        return estimator / scale, (pivots > _ABSENT).sum(axis=1), unsure
+
+
+def _are_few_features(model: Model, drawn: Array | None) -> bool:
+    n_rows, n_outcomes = max(len(model.rows), 1), model.outcomes.shape[1]
+    n_columns = model.width // n_rows - n_outcomes + 1
+    n_units = n_rows if drawn is None else Grouping(drawn).size
+    return n_columns * (n_columns / 2 + n_outcomes) * n_units <= max(
+        _MOST_FEATURES, 8 * model.width
+    )
+
+
+def _layout(
+    model: Model, design: Array, residuals: Array, units: Array, drawn: Array | None
+) -> Layout:
+    if drawn is not None:
+        return ByCluster(design, residuals, units, model.clusters or Grouping(drawn))
+    # Equal rows may differ by rounding in the basis, so cells come from the columns as given.
+    given = [model.tested, model.controls, model.instruments, model.weights]
+    columns = [c for array in given if array is not None for c in array.reshape(-1, len(units))]
+    if Grouping.crossing(column[:200] for column in columns).size <= _MOST_CELLS:
+        cells = Grouping.crossing(columns)
+        if cells.size <= _MOST_CELLS:
+            return ByCell(design, residuals, units, cells)
+    return ByRow(design, residuals, units)

@@ -1,0 +1,81 @@
+"""One design with its outcomes, and the conventions for its standard errors, which are Stata's."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skwy._arrays import take_last, typical
+from skwy._data.grouping import Grouping
+from skwy._hypotheses.targets import Fit, Pairs
+from skwy._typing import Array
+
+
+@dataclass(frozen=True)
+class Model:
+    """Arrays are draws × columns × rows, where one draw stands for all. Nothing is missing."""
+
+    rows: Array  # of the sample
+    pairs: Pairs
+    cov: str
+    lags: int | None
+    is_mean: bool
+    weights: Array | None
+    clusters: Grouping | None
+    levels: Grouping | None  # the absorbed levels; for an intercept, a single one
+    absorbs: bool
+    fixed: Array  # the indicators of any further absorbed columns
+    n_uncounted: int  # how many of those, at the front, are nested in the clusters
+    counts_levels: bool  # whether each level counts in k, or all as one
+    outcomes: Array
+    tested: Array
+    controls: Array
+    instruments: Array | None
+    offset: Any = 0.0  # what was taken from a mean's outcomes, as 1 × 1 × outcomes
+
+    def with_values(self, **arrays: Array | None) -> "Model":
+        """The model with new columns, given on all the sample's rows."""
+        changes: dict[str, Any] = {}
+        for role, values in arrays.items():
+            if values is None:
+                continue
+            own = (
+                take_last(values[0], self.rows)[None]
+                if len(values) == 1
+                else values.take(self.rows, -1)
+            )
+            changes[role] = np.ascontiguousarray(own)
+            if self.levels is not None or (self.is_mean and role == "outcomes"):
+                centre = typical(own)
+                changes[role] -= centre
+                if self.is_mean:
+                    changes["offset"] = centre.mT
+        return replace(self, **changes)
+
+    def only(self, outcomes: Array) -> "Model":
+        offset = self.offset[..., outcomes] if self.is_mean else 0.0
+        return replace(self, outcomes=self.outcomes[:, outcomes], offset=offset)
+
+    @property
+    def width(self) -> int:
+        """The numbers that a direct fit holds for each draw."""
+        arrays = self.outcomes, self.tested, self.controls, self.fixed, self.instruments
+        return max(len(self.rows), 1) * sum(a.shape[1] for a in arrays if a is not None)
+
+    def correction(self, n_obs: Any, rank: Any, n_clusters: Any) -> Array:
+        """The small-sample factor of a variance; NaN where there are too few rows or clusters."""
+        factor = n_obs / (n_obs - rank)
+        if self.clusters is not None:
+            factor = n_clusters / (n_clusters - 1) * (n_obs - 1) / (n_obs - rank)
+        enough = (n_obs > rank) & np.isfinite(factor)
+        return np.where(enough, factor if self.instruments is None else 1.0, np.nan)
+
+    def finish(self, coef: Array, cov: Array, n_obs: Any, rank: Any, n_clusters: Any) -> Fit:
+        """The fit, from a covariance without its small-sample factor."""
+        factor = self.correction(n_obs, rank, n_clusters)
+        df = n_obs - rank if self.clusters is None else n_clusters - 1
+        if self.instruments is not None:
+            df = np.inf
+        cov = cov * factor[:, None, None]
+        coef = np.where(np.isnan(cov[:, : coef.shape[1]]), np.nan, coef)
+        return Fit(coef, cov, np.full(len(coef), df, float), np.full(len(coef), n_obs, float))

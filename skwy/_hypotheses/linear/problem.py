@@ -1,0 +1,197 @@
+"""A linear hypothesis on a sample: its estimates, and the kernel for each kind of draw."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from skwy._arrays import dot, reciprocal
+from skwy._data.sample import Sample
+from skwy._hypotheses.base import Kernel, Problem, nulls
+from skwy._hypotheses.influence import Influence
+from skwy._hypotheses.linear import terms
+from skwy._hypotheses.linear.counts import counts_part, in_slices, stays_whole
+from skwy._hypotheses.linear.errors import errors_part, restricted
+from skwy._hypotheses.linear.solver import Solver
+from skwy._hypotheses.linear.specification import Placed, Settings, Specification
+from skwy._hypotheses.projection import Projection
+from skwy._hypotheses.results import Batch
+from skwy._hypotheses.stacking import stacked_kernel
+from skwy._hypotheses.sums import Part, evaluator
+from skwy._hypotheses.targets import Fit
+from skwy._resampling.draws import Draws, ErrorDraws, Multipliers, Reassignments, RowDraws
+from skwy._typing import Array
+
+#: A part's fit, the targets that it is for (None for all), and their places.
+Piece = tuple[Part[Fit], list[int] | None, Array]
+
+
+class LinearProblem(Problem):
+    def __init__(self, settings: Settings, sample: Sample) -> None:
+        self.settings, self.sample = settings, sample
+        self.spec = Specification(settings, sample)
+        self.targets = self.spec.targets
+        self.labels, self.traits = self.spec.labels(), self.spec.traits()
+        self.null, self.df_num = nulls(settings.null, self.labels), self.targets.df_num
+        self.models = list(self.spec.models())
+
+    @cached_property
+    def solvers(self) -> list[tuple[Placed, Solver]]:
+        return [(placed, Solver(placed.model)) for placed in self.models]
+
+    def _observe(self) -> Batch:
+        parts = ((p.places, self.targets.estimate(solver.fit())) for p, solver in self.solvers)
+        return Batch.placed(len(self.labels), parts, 1)
+
+    def reasons(self) -> Mapping[int, str]:
+        failed, reasons = np.isnan(self.observed.value[0]), {}
+        for placed, solver in self.solvers if failed.any() else []:
+            for target, places in zip(self.targets.terms, placed.places, strict=True):
+                reasons |= dict.fromkeys(places[failed[places]], _reason(solver, target))
+        return reasons
+
+    def kernel(self, draws: Draws) -> Kernel | None:
+        if isinstance(draws, RowDraws):
+            return self._counts_kernel(draws)
+        if isinstance(draws, ErrorDraws):
+            return self._assemble(list(self._error_pieces(draws)))
+        if isinstance(draws, Reassignments):
+            return self._reassignment_kernel(draws)
+        return None
+
+    def projection(self, draws: Draws) -> Projection | None:
+        """For plain means whose signs are flipped."""
+        solver, model = self.solvers[0][1], self.models[0].model
+        is_plain = model.is_mean and model.cov != "hac" and model.weights is model.clusters is None
+        flips = isinstance(draws, Multipliers) and draws.are_signs and draws.imposes_null
+        if not (is_plain and flips and len(self.models) == 1):
+            return None
+        _, residuals = restricted(solver, self.targets, 0, self.null)
+        residuals *= reciprocal(np.sqrt(dot(residuals, residuals)))[:, None]
+        units = draws.units_of(model.rows)
+        return Projection(
+            residuals, lambda block: block.T[None, units] / np.sqrt(len(units)), 1, len(units) - 1
+        )
+
+    def influence(self) -> list[Influence]:
+        if self.settings.cov == "hac":
+            raise self._lacking("independent rows, under cov='hac',")
+        pieces = []
+        for placed, solver in self.solvers:
+            coef, residuals = restricted(solver, self.targets, None, self.null)
+            residuals *= np.sqrt(
+                placed.model.correction(solver.n_obs, solver.rank, solver.n_clusters)
+            )
+            values = [
+                sum(
+                    np.reshape(slope, (-1, 1)) * solver.duals[0, term]
+                    for term, slope in contrast(coef)[1].items()
+                )
+                * residuals
+                for contrast in self.targets.contrasts
+            ]
+            pieces.append(
+                Influence(placed.places.ravel(), placed.model.rows, [np.concatenate(values)])
+            )
+        return pieces
+
+    def residuals(self) -> list[Influence]:
+        pieces = []
+        for placed, solver in self.solvers:
+            _, residuals = restricted(solver, self.targets, None, self.null)
+            scaled = residuals * np.sqrt(reciprocal(solver.n_obs - solver.rank))
+            pieces += [Influence(places, placed.model.rows, [scaled]) for places in placed.places]
+        return pieces
+
+    def _counts_kernel(self, draws: RowDraws) -> Kernel | None:
+        # Counts hold no order of rows, nor how many levels a copied cluster adds to k when several
+        # columns are absorbed.
+        copies_levels = draws.clusters and not self.spec.clusters and len(self.spec.absorbed) > 1
+        if self.settings.cov == "hac" or copies_levels:
+            return None
+        return self._assemble([(counts_part(p.model, draws), None, p.places) for p in self.models])
+
+    def _error_pieces(self, draws: ErrorDraws) -> Iterator[Piece]:
+        for placed, solver in self.solvers:
+            if not draws.imposes_null:
+                fitted = restricted(solver, self.targets, None, self.null)
+                yield (
+                    errors_part(solver, draws.about(placed.places[0]), *fitted),
+                    None,
+                    placed.places,
+                )
+                continue
+            for target, places in enumerate(placed.places):
+                fitted = restricted(solver, self.targets, target, self.null[places])
+                yield errors_part(solver, draws.about(places), *fitted), [target], places
+
+    def _reassignment_kernel(self, draws: Reassignments) -> Kernel | None:
+        direct = None
+        if set(draws.moved).isdisjoint(self.spec.fixed_columns()):
+            parts = [Part([], partial(self._refit, draws, placed)) for placed in self.models]
+            direct = self._assemble(
+                [(part, None, p.places) for part, p in zip(parts, self.models, strict=True)]
+            )
+        is_quick = self.settings.instruments is None and all(
+            stays_whole(p.model, draws.clusters and draws.units_of(p.model.rows))
+            for p in self.models
+        )
+        if self.settings.cov == "hac" or (direct and not is_quick):
+            return direct
+        return stacked_kernel(
+            partial(LinearProblem, replace(self.settings, outcomes=self.spec.outcomes)),
+            self.sample,
+            draws,
+            variables=self.spec.columns(),
+            labels=self.labels,
+            most=8,
+            otherwise=direct,
+        )
+
+    def _refit(
+        self, draws: Reassignments, placed: Placed, totals: list[Array], block: Array
+    ) -> Fit:
+        """Solve directly, with an axis of draws on the columns that move."""
+        spec, moved = self.spec, set(draws.moved)
+        roles = {
+            "tested": spec.tested,
+            "instruments": spec.instruments,
+            "controls": placed.controls,
+        }
+        roles = {role: own for role, own in roles.items() if any(moved & {*v.columns} for v in own)}
+        outcomes = [spec.outcomes[position] for position in placed.outcomes]
+
+        def fit(part: Array) -> Fit:
+            view = draws.view(self.sample, part)
+            arrays = {role: terms.evaluate(view, own) for role, own in roles.items()}
+            if not moved.isdisjoint(outcomes):
+                arrays["outcomes"] = view.matrix(outcomes)
+            result = Solver(placed.model.with_values(**arrays)).fit()
+            return Fit(*(np.broadcast_to(field, (len(part), *field.shape[1:])) for field in result))
+
+        return in_slices(fit, block, placed.model.width)
+
+    def _assemble(self, pieces: list[Piece]) -> Kernel:
+        fits = evaluator([part for part, _, _ in pieces])
+        layout = [(which, places) for _, which, places in pieces]
+        targets, size = self.targets, len(self.labels)
+
+        def evaluate(block: Array) -> Batch:
+            pairs = zip(layout, fits(block), strict=True)
+            parts = ((places, targets.estimate(fit, which)) for (which, places), fit in pairs)
+            return Batch.placed(size, parts, len(block))
+
+        return evaluate
+
+
+def _reason(solver: Solver, target: list[int]) -> str:
+    if not solver.n_obs:
+        return "no complete rows"
+    if solver.n_obs <= solver.rank:
+        return "too few rows"
+    if not solver.identified[0, target].all():
+        return "the tested term is constant or collinear"
+    if solver.model.clusters is not None and solver.n_clusters <= solver.rank:
+        return "a constant outcome, or too few clusters"
+    return "constant, or fully explained by the controls"

@@ -1,0 +1,1 @@
+"""Every feature against the target, for feature selection."""

@@ -1,0 +1,1 @@
+"""The mathematics: arrays in, adjusted p-values or intervals out."""

@@ -1,0 +1,1 @@
+"""The resamplers: settings that make draws for a sample."""

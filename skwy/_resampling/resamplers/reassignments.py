@@ -1,0 +1,154 @@
+"""Resamplers that assign the treatment again."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from skwy._checks import as_names, listing
+from skwy._data.column import Column, check_complete, read_either, read_numbers
+from skwy._data.grouping import Grouping
+from skwy._data.sample import Sample
+from skwy._data.table import as_table
+from skwy._resampling import schemes
+from skwy._resampling.draws import Assignments, Permutations
+from skwy._resampling.resamplers.base import Resampler, Setting, strata_of_units
+from skwy._typing import Array, Data, Names
+from skwy.exceptions import DesignError
+
+
+class StratifiedPermutation(Resampler):
+    """Shuffle some columns together, within strata and by whole clusters.
+
+    When there are at most `n_resamples` distinct assignments, each is used once, and the
+    p-values are exact.
+
+    Parameters
+    ----------
+    columns : str or list of str, optional
+        The columns to shuffle, with one order for all. By default, y.
+    strata : str or list of str, optional
+        Columns within whose groups the values are shuffled.
+    cluster : str, optional
+        The column of clusters that were assigned as wholes. The shuffled columns must be constant
+        in each. By default, the `groups` given to ``fit``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skwy import Regression, StratifiedPermutation, WestfallYoung
+    >>> trial = pd.DataFrame({"treat": [1, 1, 1, 0, 0, 0], "score": [5, 6, 8, 1, 2, 3]})
+    >>> test = WestfallYoung(Regression("treat", "score"), StratifiedPermutation("treat"))
+    >>> test.fit(trial).adjusted_pvalues_, test.exact_, test.n_resamples_
+    (array([0.1]), True, 20)
+    """
+
+    imposes_null = True
+    _takes_strata = True
+
+    def __init__(
+        self, columns: Names = None, *, strata: Names = None, cluster: Names = None
+    ) -> None:
+        self.columns = columns
+        self.strata = strata
+        self.cluster = cluster
+
+    def _draws(self, setting: Setting) -> Permutations:
+        sample, clusters = setting.sample, setting.sample.clusters
+        if self.columns is not None:
+            moved = as_names(self.columns)
+        elif sample.y is not None:
+            moved = sample.y.names
+        else:
+            raise DesignError(
+                "StratifiedPermutation() shuffles y, but fit was given none. Name the columns to "
+                "shuffle, as in StratifiedPermutation('treat')."
+            )
+        values = Grouping.crossing(column.values for column in _read_moved(sample, moved)).codes
+        source = schemes.permutations(
+            values if clusters is None else values[clusters.first],
+            strata_of_units(sample, clusters),
+            setting.n_resamples,
+            setting.seed,
+        )
+        return Permutations(source=source, imposes_null=True, clusters=clusters, moved=moved)
+
+
+class Rerandomization(Resampler):
+    """Run the experiment's own assignment rule again.
+
+    Parameters
+    ----------
+    assign : callable
+        ``assign(X, rng)`` returns new values for `columns`: a vector for one column, and a table
+        or a dict for several. It must take all randomness from `rng`, a NumPy ``Generator``.
+    columns : str or list of str
+        The columns that the rule assigns.
+
+    Examples
+    --------
+    >>> from skwy import Rerandomization
+    >>> def biased_coin(X, rng):
+    ...     return (rng.random(len(X)) < X["propensity"]).astype(int)
+    >>> resampler = Rerandomization(biased_coin, "treat")
+    """
+
+    imposes_null = True
+
+    def __init__(self, assign: Callable[[Data, np.random.Generator], Data], columns: Names) -> None:
+        self.assign = assign
+        self.columns = columns
+
+    def _draws(self, setting: Setting) -> Assignments:
+        if not callable(self.assign):
+            raise TypeError(f"assign must be a function of (X, rng); got {self.assign!r}.")
+        moved = as_names(self.columns)
+        generate = partial(self._assignments, setting.sample, _read_moved(setting.sample, moved))
+        width = len(moved) * setting.sample.n_rows
+        # A call of the user's rule is dear, so none is made for a draw that is not used.
+        source = setting.stream(generate, width, most=1)
+        return Assignments(source=source, imposes_null=True, moved=moved)
+
+    def _assignments(
+        self, sample: Sample, columns: list[Column], rng: np.random.Generator, size: int
+    ) -> Array:
+        results = (self.assign(sample.X.copy(), rng) for _ in range(size))
+        return np.array([_coded(result, columns) for result in results])
+
+
+def _read_moved(sample: Sample, names: list[str]) -> list[Column]:
+    if not names:
+        raise ValueError("columns must name at least one column.")
+    columns = [sample.read(name, read_either) for name in names]
+    for column in columns:
+        check_complete(column, "value to be reassigned")
+    return columns
+
+
+def _coded(result: Data, columns: list[Column]) -> list[Array]:
+    """What the user's rule returned, coded like the columns that it replaces."""
+    table = as_table(result, "The result of assign")
+    names = [column.name for column in columns]
+    if not all(name in table for name in names):
+        names = table.names
+    if (table.n_rows, len(names)) != (len(columns[0].values), len(columns)):
+        raise ValueError(
+            f"assign must return {len(columns[0].values)} rows of "
+            f"{listing(c.name for c in columns)}; got shape {table.data.shape}."
+        )
+    return [_like(old, table.series(name)) for old, name in zip(columns, names, strict=True)]
+
+
+def _like(old: Column, new: pd.Series) -> Array:
+    if old.levels is None:
+        values = read_numbers(old.name, new).values
+    else:
+        values = pd.Index(old.levels, dtype=object).get_indexer(new.astype(object)).astype(float)
+        values[values < 0] = np.nan
+    if np.isnan(values).any():
+        raise ValueError(
+            f"assign returned {new[np.isnan(values)].iloc[0]!r} for {old.name!r}, which is missing "
+            "or not one of the column's levels."
+        )
+    return values

@@ -1,0 +1,13 @@
+"""Which models are really better, after trying many."""
+
+from skwy.model_selection._comparison import ModelComparison
+from skwy.model_selection._scores import CrossValScore, ScoreDifference
+from skwy.model_selection._search import OneStandardErrorRule, compare_search
+
+__all__ = [
+    "CrossValScore",
+    "ModelComparison",
+    "OneStandardErrorRule",
+    "ScoreDifference",
+    "compare_search",
+]

@@ -1,0 +1,1 @@
+"""Speed and memory beside each peer. Run with ``python -m tests.benchmarks``."""

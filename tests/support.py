@@ -1,0 +1,73 @@
+"""Data and helpers that several test files share."""
+
+import os
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from skwy.exceptions import SkwyWarning
+
+OUTCOMES = ["a", "b", "c"]
+
+
+def reference_dir():
+    """The folder that holds reference/ and data/, or None."""
+    folder = os.environ.get("SKWY_REFERENCE_DIR")
+    return Path(folder) if folder else None
+
+
+def make_trial(n=120, seed=0):
+    """A trial with all kinds of column. `policy` is assigned by school, and `treat` by row."""
+    rng = np.random.default_rng(seed)
+    school = np.concatenate([np.arange(24).repeat(2), rng.integers(24, size=n - 48)])
+    rng.shuffle(school)
+    frame = pd.DataFrame(
+        {
+            "school": school,
+            "site": school % 3,
+            "room": 2 * school + rng.integers(2, size=n),
+            "year": rng.integers(4, size=n),
+            "policy": (school // 3) % 2,
+            "treat": rng.permutation(n) % 2,
+            "arm": rng.permutation(np.resize(["control", "new", "old"], n)),
+            "sex": rng.permutation(np.resize(["f", "m"], n)),
+            "age": rng.normal(40, 10, n),
+            "dose": rng.exponential(size=n),
+            "w": rng.uniform(0.5, 2, n),
+            "views": rng.poisson(5, n) + 1.0,
+        }
+    )
+    shock = rng.normal(size=n) + 0.5 * rng.normal(size=24)[school]
+    frame["took"] = 2 * frame.treat + 0.5 * shock + rng.normal(size=n)
+    frame["a"] = 0.4 * frame.treat + 0.02 * frame.age + shock + rng.normal(size=n)
+    frame["b"] = 3 + 0.2 * frame.dose + shock * (1 + frame.treat) + rng.normal(size=n)
+    frame["c"] = rng.exponential(size=n) + 0.3 * frame.policy
+    frame["gappy"] = frame.a.where(rng.random(n) > 0.15) + rng.normal(size=n)
+    return frame
+
+
+@contextmanager
+def ignoring_advice():
+    """For tests of numbers, on designs that skwy rightly comments on."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SkwyWarning)
+        yield
+
+
+def wrapped(hypothesis):
+    """The same hypothesis as a plain function, which is refitted on each draw."""
+    return lambda X, y, groups: hypothesis(X, y, groups)
+
+
+def step_down(pvalues, null_pvalues):
+    """Algorithm 2.8 as the book has it, with r / N."""
+    order = np.argsort(pvalues)
+    adjusted, largest = np.empty(len(order)), 0.0
+    for position, j in enumerate(order):
+        smallest = np.asarray(null_pvalues)[:, order[position:]].min(axis=1)
+        largest = max(largest, np.mean(smallest <= pvalues[j] * (1 + 1e-9)))
+        adjusted[j] = largest
+    return adjusted
