@@ -41,7 +41,7 @@ def typical(values: Array) -> Array:
     """
     if not values.shape[-1]:
         return np.zeros((*values.shape[:-1], 1))
-    spaced = np.sort(values[..., :: values.shape[-1] // 64 + 1], axis=-1)  # NaN goes last
+    spaced = np.sort(values[..., :: values.shape[-1] // 32 + 1], axis=-1)  # NaN goes last
     middle = (~np.isnan(spaced)).sum(axis=-1, keepdims=True) // 2
     centre = np.take_along_axis(spaced, middle, axis=-1)
     if np.isnan(centre).any():

@@ -55,7 +55,7 @@ def as_names(names: Any) -> list[str]:
         return [str(names)]
     if isinstance(names, set | frozenset):
         return sorted(map(str, names))
-    return [str(name) for name in names]
+    return list(map(str, names))
 
 
 def listing(names: Iterable[Any], limit: int = 10) -> str:

@@ -165,7 +165,8 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
         return naming.listed(Association() if self.hypotheses is None else self.hypotheses)
 
     def _analyse(self, family: Family, run: Run | None) -> dict[str, Any]:
-        findings, draws, fitted = self._starting_from(family.findings), None, {"n_resamples_": 0}
+        findings, draws = self._starting_from(family.findings), None
+        fitted: dict[str, Any] = {"n_resamples_": 0}
         if run is not None:
             rule = Rule(self.alpha, getattr(self, "stepdown", True), self._by_pvalue)
             counted = run.count(findings, rule, keep=self.keep_draws)
@@ -197,9 +198,9 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
         check_is_fitted(self)
         if self._outcome.support is None:
             raise ValueError(
-                f"No hypothesis is about a column of X, so there are no features to select: they are "
-                f"{listing(self.hypothesis_names_, 5)}. Name each after its column, with a dict of "
-                "hypotheses or Estimate(names=...)."
+                "No hypothesis is about a column of X, so there are no features to select: they "
+                f"are {listing(self.hypothesis_names_, 5)}. Name each after its column, with a "
+                "dict of hypotheses or Estimate(names=...)."
             )
         return self._outcome.support.copy()
 
@@ -211,7 +212,8 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
         findings = self._outcome.findings
         if np.isnan(findings.estimate).all() and self._n_tested:
             raise ValueError(
-                "Bare p-values and F tests have no estimates, and so no intervals. Return Estimate(value, stderr)."
+                "Bare p-values and F tests have no estimates, and so no intervals. Return "
+                "Estimate(value, stderr)."
             )
         tested, side = ~np.isnan(self.adjusted_pvalues_ + findings.estimate), findings.laws.side
         with np.errstate(invalid="ignore"):

@@ -55,11 +55,14 @@ class ResamplingEstimator(BaseEstimator, ABC):
         workers, seed = Workers(self.n_jobs, self.verbose), resolve_seed(self.random_state)
         hypotheses, sample = self._listed(), Sample(X, y, groups, strata)
         resampler = self._resampler([function for _, function in hypotheses], sample)
-        family, run = Family(hypotheses, sample), None
-        self._check_family(family)
-        if resampler is not None:
-            draws = make_draws(resampler, family, self.n_resamples, seed, strict=self.check_design)
-            run = Run(family, draws, workers, self.max_failures)
+        with workers.reserve():
+            family, run = Family(hypotheses, sample), None
+            self._check_family(family)
+            if resampler is not None:
+                draws = make_draws(
+                    resampler, family, self.n_resamples, seed, strict=self.check_design
+                )
+                run = Run(family, draws, workers, self.max_failures)
         family.warn_of_inestimable()
         fitted = self._analyse(family, run)
         family.pass_on_warnings()
@@ -68,7 +71,7 @@ class ResamplingEstimator(BaseEstimator, ABC):
         names = sample.X.own_names
         if names and not sample.X.is_vector and all(isinstance(name, str) for name in names):
             fitted["feature_names_in_"] = np.array(names, dtype=object)
-        vars(self).update(fitted, _fitted=list(fitted))
+        self.__dict__.update(fitted, _fitted=list(fitted))
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -97,5 +100,5 @@ class ResamplingEstimator(BaseEstimator, ABC):
         return pd.DataFrame(columns, index=pd.Index(self.hypothesis_names_, name="hypothesis"))
 
     def _forget(self) -> None:
-        for name in vars(self).pop("_fitted", []):
-            vars(self).pop(name, None)
+        for name in self.__dict__.pop("_fitted", []):
+            self.__dict__.pop(name, None)

@@ -25,23 +25,24 @@ def warn_if_too_narrow(
     rates, counts = draws.rejection_rates[tested], draws.counts.nominal[tested]
     # Discrete statistics also reject seldom, but then ties keep the resampled p-values up.
     sinks = draws.counts.own[tested] / draws.n_draws < pvalues
-    seldom = (rates < alpha / 2) & (special.bdtr(counts, draws.n_draws, alpha) < _CHANCE)
+    seldom = rates < alpha / 2
+    seldom[seldom] = special.bdtr(counts[seldom], draws.n_draws, alpha) < _CHANCE
     alone = seldom & (rates < alpha / 10) & (adjusted < pvalues / 2)
     informative = pvalues > 1 / draws.n_draws
     is_general = np.mean(seldom & (sinks | ~informative)) > 0.75 and (seldom & sinks).any()
     culprits = seldom if is_general else alone
     if culprits.any():
         warn(
-            f"The resampler and the models' p-values disagree, so adjusted p-values may be too small: "
-            f"{listing(names[culprits], 5)} reject in {rates[culprits].mean():.1%} of the null draws, "
-            f"not {alpha:.1%}. Check that the draws follow the design's clusters and strata, and see "
-            "diagnostics()."
+            "The resampler and the models' p-values disagree, so adjusted p-values may be too "
+            f"small: {listing(names[culprits], 5)} reject in {rates[culprits].mean():.1%} of the "
+            f"null draws, not {alpha:.1%}. Check that the draws follow the design's clusters and "
+            "strata, and see diagnostics()."
         )
 
 
 def warn_if_dominated(names: Array, draws: Resampled, alpha: float) -> None:
     """Some hypotheses own the extreme, and the rest pay."""
-    far, n_far = draws.counts.far[draws.order], np.count_nonzero(draws.extremes >= draws.far_mark)
+    far, n_far = draws.counts.far[draws.order], sum(block.n_far for block in draws.blocks)
     # If more than alpha of the draws go far below Bonferroni's level, so does the test's own level.
     if (
         n_far <= alpha * draws.n_draws
@@ -55,10 +56,10 @@ def warn_if_dominated(names: Array, draws: Resampled, alpha: float) -> None:
     ranked = np.argsort(-far, kind="stable")
     owners = ranked[: np.searchsorted(far[ranked].cumsum(), 0.9 * far.sum()) + 1]
     warn(
-        f"The test is far stricter than Bonferroni's, because the null statistics of "
+        "The test is far stricter than Bonferroni's, because the null statistics of "
         f"{listing(names[draws.order[owners]])} are heavy-tailed and own the extreme. Very rare "
-        "features or events do this. Drop or pool them without looking at the target, or adjust each "
-        "hypothesis's own resampled p-value with HolmAdjuster(resampler=...)."
+        "features or events do this. Drop or pool them without looking at the target, or adjust "
+        "each hypothesis's own resampled p-value with HolmAdjuster(resampler=...)."
     )
 
 

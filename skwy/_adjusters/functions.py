@@ -165,7 +165,8 @@ def romano_wolf(
     flat = np.isnan(t) & ~np.isnan(value)
     if flat.any():
         warn(
-            f"The estimates at {listing(np.flatnonzero(flat))} have no usable standard error, so they are NaN."
+            f"The estimates at {listing(np.flatnonzero(flat))} have no usable standard error, so "
+            "they are NaN."
         )
     t_draws = _t(resampled, own, centre, allow_exact=False)
     laws = Laws(np.array(SIDES[alternative]), np.array(0))
@@ -187,14 +188,15 @@ def _adjusted(given: Any, observed: Array, draws: Array, stepdown: bool, plus_on
 
 def _complete(observed: Array, draws: Array) -> Array:
     """The draws in which no counted hypothesis failed."""
-    complete = np.isfinite(draws[:, ~np.isnan(observed)]).all(axis=1)
+    complete: Any = np.isfinite(draws[:, ~np.isnan(observed)]).all(axis=1)
     if not complete.any():
         raise ResamplingError(
             "No draw is usable: each has a NaN or a standard error of 0 for some hypothesis."
         )
     if not complete.all():
         warn(
-            f"{np.count_nonzero(~complete):,} of the {len(draws):,} draws were dropped, because some hypothesis failed in them."
+            f"{np.count_nonzero(~complete):,} of the {len(draws):,} draws were dropped, because "
+            "some hypothesis failed in them."
         )
     return complete
 
@@ -224,7 +226,8 @@ def _each(name: str, values: Any, observed: Any) -> Array:
     vector, size = _vector(name, _aligned(name, values, observed)), np.size(observed)
     if len(vector) not in (1, size):
         raise ValueError(
-            f"{name} must have one value, or one for each of the {size} hypotheses; got {len(vector)}."
+            f"{name} must have one value, or one for each of the {size} hypotheses; got "
+            f"{len(vector)}."
         )
     return np.broadcast_to(vector, size)
 
@@ -250,7 +253,8 @@ def _aligned(name: str, values: Any, observed: Any) -> Any:
     if isinstance(labels, pd.RangeIndex) or isinstance(observed.index, pd.RangeIndex):
         return values
     raise ValueError(
-        f"{name} is labelled {listing(labels, 5)}, but the hypotheses are {listing(observed.index, 5)}."
+        f"{name} is labelled {listing(labels, 5)}, but the hypotheses are "
+        f"{listing(observed.index, 5)}."
     )
 
 

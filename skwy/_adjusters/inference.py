@@ -146,8 +146,9 @@ class BootstrapInference(ResamplingEstimator):
         lacking = np.isnan(self._kept.model_stderrs) & ~np.isnan(self.stderrs_)
         if method == "t" and lacking.any():
             raise ValueError(
-                f"method='t' needs a standard error in each fit, and {listing(self.hypothesis_names_[lacking], 5)} "
-                "have none. Return Estimate(value, stderr), or choose another method."
+                "method='t' needs a standard error in each fit, and "
+                f"{listing(self.hypothesis_names_[lacking], 5)} have none. Return Estimate(value, "
+                "stderr), or choose another method."
             )
         if method == "auto":
             plain = "basic" if isinstance(self.resampler_, Subsampling) else "percentile"
@@ -206,7 +207,8 @@ class BootstrapInference(ResamplingEstimator):
         for member in family.members:
             if member.reading.pvalues is not None:
                 raise DesignError(
-                    f"{member.title!r} returns a bare number, which means a p-value. Return Estimate(value) to have it bootstrapped."
+                    f"{member.title!r} returns a bare number, which means a p-value. Return "
+                    "Estimate(value) to have it bootstrapped."
                 )
 
     def _analyse(self, family: Family, run: Run | None) -> dict[str, Any]:

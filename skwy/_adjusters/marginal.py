@@ -32,8 +32,8 @@ class _MarginalAdjuster(Adjuster):
         unsettled = ~family.findings.settled
         if unsettled.any():
             raise ValueError(
-                f"{listing(family.names[unsettled], 5)} have no standard error or no null, and so no "
-                "p-value without draws. Give a resampler, or return Estimate(value, stderr)."
+                f"{listing(family.names[unsettled], 5)} have no standard error or no null, and so "
+                "no p-value without draws. Give a resampler, or return Estimate(value, stderr)."
             )
         if family.sample.strata or (family.sample.clusters and not family.uses_clusters):
             warn(

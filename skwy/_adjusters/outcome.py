@@ -1,12 +1,14 @@
 """What a fitted adjuster keeps for its tables, intervals and plots. It holds none of the data."""
 
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 
 from skwy._engine.family import Family
 from skwy._engine.findings import Findings
 from skwy._engine.run import Counted
+from skwy._engine.scoring import Extremes, Scorer
 from skwy._procedures.stepdown import Counts, critical_extreme, pvalues_from
 from skwy._resampling.draws import Draws
 from skwy._typing import Array
@@ -24,8 +26,8 @@ class Resampled:
     counts: Counts
     failed: Array
     n_obs: Array  # least, mean and greatest × hypotheses
-    extremes: Array  # one for each draw
-    far_mark: float  # the extreme that is far below Bonferroni's level
+    blocks: list[Extremes]
+    scorer: Scorer | None
 
     @classmethod
     def of(cls, counted: Counted, draws: Draws, plus_one: bool) -> "Resampled":
@@ -34,7 +36,6 @@ class Resampled:
         counts[:, order] = tally.counts
         n_obs[:, order] = tally.n_obs[:, order] / [[1], [max(tally.n_valid, 1)], [1]]
         failed = np.where(counted.findings.estimable, tally.failed, draws.n_draws)
-        extremes = np.concatenate([np.empty(0), *tally.extremes])
         return cls(
             tally.n_valid,
             draws.source.exact,
@@ -44,8 +45,8 @@ class Resampled:
             Counts(*counts),
             failed,
             n_obs,
-            extremes,
-            counted.far_mark,
+            tally.extremes,
+            counted.scorer,
         )
 
     @property
@@ -55,6 +56,13 @@ class Resampled:
     @property
     def rejection_rates(self) -> Array:
         return self.counts.nominal / max(self.n_draws, 1)
+
+    @property
+    def extremes(self) -> Array:
+        """The largest score of each draw, on the common scale."""
+        if self.scorer is None:
+            return np.empty(0)
+        return np.concatenate([self.scorer.on_common_scale(block) for block in self.blocks])
 
     def critical(self, alpha: float) -> float:
         """The extreme above which the single-step test rejects."""
@@ -76,20 +84,17 @@ class Outcome:
 
 
 def descriptions(family: Family) -> dict[str, list]:
-    parts = zip(("outcome", "term", "subgroup"), zip(*family.labels(), strict=True), strict=False)
-    return {name: list(values) for name, values in parts if values.count(None) < len(values)}
+    labels, names = family.labels(), ("outcome", "term", "subgroup")
+    parts = {name: list(map(attrgetter(name), labels)) for name in names}
+    return {name: values for name, values in parts.items() if values.count(None) < len(values)}
 
 
 def support(family: Family, rejected: Array) -> Array | None:
     labels, features = family.labels(), family.sample.X.names
-
-    def columns(places: Array | range) -> set[str]:
-        return {name for place in places for name in (family.names[place], *labels[place].columns)}
-
-    selected = columns(np.flatnonzero(rejected))
-    mask = np.array([name in selected for name in features], dtype=bool)
     known = set(features)
-    is_about_columns = any(
-        not known.isdisjoint(columns(range(i, i + 1))) for i in range(family.size)
-    )
-    return mask if is_about_columns else None
+    if known.isdisjoint(family.names) and all(known.isdisjoint(label.columns) for label in labels):
+        return None
+    selected = {
+        name for i in np.flatnonzero(rejected) for name in (family.names[i], *labels[i].columns)
+    }
+    return np.array([name in selected for name in features], dtype=bool)

@@ -43,7 +43,8 @@ def read_numbers(name: str, series: pd.Series) -> Column:
         series = series.where(series.notna(), None)
         if not holds_numbers(series):
             raise _not_numbers(name, series.dropna())
-    values = series.to_numpy(dtype=float, na_value=np.nan)
+    is_plain = isinstance(series.dtype, np.dtype) and series.dtype.kind != "O"
+    values = np.asarray(series, float) if is_plain else series.to_numpy(float, na_value=np.nan)
     check_finite([name], values[None])
     return Column(name, values)
 

@@ -113,9 +113,13 @@ class Sample:
 
     def matrix(self, names: list[str]) -> Array:
         """Numbers, as columns × rows. This may be a view of the user's data."""
-        holders = [table for table in self.tables if any(name in table for name in names)]
-        if self._edit is None and len(holders) == 1 and all(name in holders[0] for name in names):
-            return holders[0].matrix(names)
+        held = {table.count(names): table for table in self.tables}
+        if (
+            self._edit is None
+            and len(held) == len(self.tables)
+            and held.keys() - {0} == {len(names)}
+        ):
+            return held[len(names)].matrix(names)
         columns = [self.read(name, read_numbers).values for name in names]
         return np.stack(np.broadcast_arrays(*columns), axis=-2)
 

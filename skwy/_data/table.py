@@ -43,6 +43,10 @@ class Table(ABC):
     def __contains__(self, name: str) -> bool:
         return name in self._positions
 
+    def count(self, names: list[str]) -> int:
+        """How many of the names are columns here."""
+        return sum(map(self._positions.__contains__, names))
+
     def positions(self, names: list[str]) -> list[int]:
         if len(self._positions) < len(self.names):
             counts = Counter(self.names)
@@ -71,7 +75,7 @@ class Table(ABC):
     def empty_rows(self, rows: Array) -> Array:
         """Those of `rows` in which every value is missing."""
         for position in range(len(self.names)):
-            rows = rows[self._series(position).isna().to_numpy()[rows]]
+            rows = rows[self._is_missing(position)[rows]]
             if not len(rows):
                 break
         return rows
@@ -99,6 +103,9 @@ class Table(ABC):
     @abstractmethod
     def _series(self, position: int) -> pd.Series: ...
 
+    def _is_missing(self, position: int) -> Array:
+        return pd.isna(self._series(position).array)
+
     def _numbers(self, positions: slice | list[int]) -> Array | None:
         """Rows × columns, if they are plain numbers that can be had at once."""
         return None
@@ -120,6 +127,9 @@ class ArrayTable(Table):
 
     def _series(self, position: int) -> pd.Series:
         return pd.Series(self._columns[:, position], copy=False)
+
+    def _is_missing(self, position: int) -> Array:
+        return pd.isna(self._columns[:, position])
 
     def _numbers(self, positions: slice | list[int]) -> Array | None:
         return self._columns[:, positions] if self.data.dtype.kind in "biuf" else None
@@ -223,6 +233,8 @@ class PolarsTable(Table):
 def as_table(data: Data, role: str) -> Table:
     """Wrap `data`, which messages call `role`."""
     prefix = role.lower()
+    if sparse.issparse(data):
+        return SparseTable(data, prefix)
     if isinstance(data, Mapping):
         data = pd.DataFrame(data)
     elif isinstance(data, pd.api.extensions.ExtensionArray | pd.Index):
@@ -231,8 +243,6 @@ def as_table(data: Data, role: str) -> Table:
         return PandasTable(data, prefix)
     if type(data).__module__.startswith("polars") and hasattr(data, "shape"):
         return PolarsTable(data, prefix)
-    if sparse.issparse(data):
-        return SparseTable(data, prefix)
     if hasattr(data, "to_pandas"):
         return as_table(data.to_pandas(), role)
     array = _as_array(data)

@@ -30,6 +30,8 @@ _SMALL_STRATUM = 10
 def check_design(family: Family, draws: Draws, resampler: str, *, strict: bool) -> None:
     for complaint in _senseless(family, draws, resampler):
         raise DesignError(complaint)
+    if not family.findings.estimable.any():
+        return  # nothing will be drawn, and the reason is given elsewhere
     doubts = [*_clusters(family, draws, resampler), *_strata(family, draws)]
     if isinstance(draws, Reassignments):
         doubts += [*_reassignment(family, draws)]
@@ -45,9 +47,9 @@ def _senseless(family: Family, draws: Draws, resampler: str) -> Iterator[str]:
         for member in family.members:
             if member.reading.pvalues is not None:
                 yield (
-                    f"{member.title!r} returns bare p-values, which cannot be recentred on the draws of "
-                    f"{resampler}. Return Estimate(value, stderr, df=...), or use a resampler that "
-                    "imposes the null, such as StratifiedPermutation."
+                    f"{member.title!r} returns bare p-values, which cannot be recentred on the "
+                    f"draws of {resampler}. Return Estimate(value, stderr, df=...), or use a "
+                    "resampler that imposes the null, such as StratifiedPermutation."
                 )
         for unfit, what in [
             (findings.laws.df_num != STUDENT, "an F test"),
@@ -55,8 +57,8 @@ def _senseless(family: Family, draws: Draws, resampler: str) -> Iterator[str]:
         ]:
             if unfit.any():
                 yield (
-                    f"With {what}, {listing(family.names[unfit], 3)} need draws that impose the null, "
-                    f"and those of {resampler} do not. Use StratifiedPermutation."
+                    f"With {what}, {listing(family.names[unfit], 3)} need draws that impose the "
+                    f"null, and those of {resampler} do not. Use StratifiedPermutation."
                 )
     for member in family.members:
         terms = member.reading.traits.terms
@@ -66,7 +68,10 @@ def _senseless(family: Family, draws: Draws, resampler: str) -> Iterator[str]:
                 "WildBootstrap, which flips a model's residuals."
             )
         if isinstance(draws, PermutedErrors) and terms == {}:
-            yield f"Permuting residuals leaves the means of {member.title!r} as they are. Use SignFlip or Bootstrap."
+            yield (
+                f"Permuting residuals leaves the means of {member.title!r} as they are. Use "
+                "SignFlip or Bootstrap."
+            )
 
 
 def _clusters(family: Family, draws: Draws, resampler: str) -> Iterator[str]:
@@ -84,7 +89,10 @@ def _clusters(family: Family, draws: Draws, resampler: str) -> Iterator[str]:
         return
     for name in {own.cluster for own in traits if own.cluster and own.cluster in sample}:
         if not draws.clusters.nests(sample.labels(name).values):
-            yield f"Errors are clustered by {name!r}, but {resampler} splits those clusters. Give it the same ones."
+            yield (
+                f"Errors are clustered by {name!r}, but {resampler} splits those clusters. Give it "
+                "the same ones."
+            )
     if sample.strata and not draws.clusters.holds_constant(sample.strata.codes):
         yield "A cluster spans several strata. Each cluster must lie in one stratum."
 
@@ -94,8 +102,8 @@ def _strata(family: Family, draws: Draws) -> Iterator[str]:
     strata = strata_of_units(sample, draws.clusters)
     if (draws.source.exact and draws.n_draws == 1) or strata.counts.max() == 1:
         yield (
-            "The strata or clusters leave nothing to shuffle or draw, so every draw equals the data. "
-            "If whole groups were assigned or sampled, they are clusters, not strata."
+            "The strata or clusters leave nothing to shuffle or draw, so every draw equals the "
+            "data. If whole groups were assigned or sampled, they are clusters, not strata."
         )
     elif isinstance(draws, RowDraws) and sample.strata:
         small = (strata.counts < _SMALL_STRATUM)[strata.codes][
@@ -103,8 +111,9 @@ def _strata(family: Family, draws: Draws) -> Iterator[str]:
         ]
         if small.mean() > 0.5 or any(small[arm].all() for arm in _arms(family)):
             yield (
-                f"Most rows, or a whole arm, lie in strata of fewer than {_SMALL_STRATUM} units, where a "
-                "bootstrap varies too little. Permute within the strata with StratifiedPermutation."
+                f"Most rows, or a whole arm, lie in strata of fewer than {_SMALL_STRATUM} units, "
+                "where a bootstrap varies too little. Permute within the strata with "
+                "StratifiedPermutation."
             )
 
 
@@ -126,16 +135,17 @@ def _reassignment(family: Family, draws: Reassignments) -> Iterator[str]:
         ):
             yield (
                 f"{name!r} varies inside a cluster, so it cannot be permuted by whole clusters. "
-                "Permute a column that was assigned by cluster, pass the groups as strata to permute "
-                "within them, or use ClusterBootstrap or WildBootstrap."
+                "Permute a column that was assigned by cluster, pass the groups as strata to "
+                "permute within them, or use ClusterBootstrap or WildBootstrap."
             )
     shifted = (np.nan_to_num(family.findings.null) != 0) | family.each(
         lambda r: r.traits.shifted_null
     )
     if shifted.any():
         yield (
-            f"A permutation imposes no effect, but {listing(family.names[shifted], 3)} have a null other "
-            "than 0. Use a bootstrap; for a score with its own chance level, return Estimate(score, null=None)."
+            f"A permutation imposes no effect, but {listing(family.names[shifted], 3)} have a null "
+            "other than 0. Use a bootstrap; for a score with its own chance level, return "
+            "Estimate(score, null=None)."
         )
     for member in family.members:
         traits = member.reading.traits
@@ -145,15 +155,15 @@ def _reassignment(family: Family, draws: Reassignments) -> Iterator[str]:
         untouched = _untouched(traits, moved, sample, strata) if traits.terms else ["the mean"]
         if untouched:
             yield (
-                f"Reassigning {listing(draws.moved, 3)} leaves {listing(untouched, 3)} of {member.title!r} "
-                "untouched, so the draws do not impose its null. Permute the tested column, or use a "
-                "bootstrap, or SignFlip for a mean."
+                f"Reassigning {listing(draws.moved, 3)} leaves {listing(untouched, 3)} of "
+                f"{member.title!r} untouched, so the draws do not impose its null. Permute the "
+                "tested column, or use a bootstrap, or SignFlip for a mean."
             )
         if not moved.isdisjoint(traits.outcomes) and not moved.issuperset(traits.adjusters):
             yield (
-                f"Shuffling the outcomes of {member.title!r} cuts their tie to its controls, covariates or "
-                "absorbed effects, which inflates the error rate. Permute the tested column, as in "
-                "StratifiedPermutation('treat'), or use FreedmanLane."
+                f"Shuffling the outcomes of {member.title!r} cuts their tie to its controls, "
+                "covariates or absorbed effects, which inflates the error rate. Permute the tested "
+                "column, as in StratifiedPermutation('treat'), or use FreedmanLane."
             )
 
 
@@ -183,7 +193,8 @@ def _cautions(family: Family, draws: Draws) -> Iterator[str]:
     if isinstance(draws, RowDraws) and draws.clusters and draws.n_units < _FEW_CLUSTERS:
         yield (
             f"A cluster bootstrap on {draws.n_units} clusters has little power. With fewer than "
-            f"{_FEW_CLUSTERS}, use WildBootstrap or a permutation of the clusters (StratifiedPermutation)."
+            f"{_FEW_CLUSTERS}, use WildBootstrap or a permutation of the clusters "
+            "(StratifiedPermutation)."
         )
     if isinstance(draws, Reassignments):
         terms = defaultdict(set)
@@ -193,7 +204,7 @@ def _cautions(family: Family, draws: Draws) -> Iterator[str]:
                     terms[label.outcome].add((label.term or "").partition(", q=")[0])
         if sum(len(own) > 1 for own in terms.values()) > 1:
             yield (
-                "A permutation with several arms or tested terms for each of several outcomes gives "
-                "only weak control: a real effect of one can raise the error rate of the others. "
-                "Bootstrap holds its level."
+                "A permutation with several arms or tested terms for each of several outcomes "
+                "gives only weak control: a real effect of one can raise the error rate of the "
+                "others. Bootstrap holds its level."
             )

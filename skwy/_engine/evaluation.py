@@ -1,7 +1,6 @@
 """The estimates of a span of draws: by kernels for the built-ins, by refitting for the rest."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -14,8 +13,8 @@ from skwy._hypotheses.results import Batch
 from skwy._resampling.draws import Draws, GaussianEstimates
 from skwy.exceptions import DesignError
 
-#: Draws in a block: enough to hide Python's share, few enough for all workers and for Ctrl-C.
-MOST_DRAWS = 512
+#: How many estimates a block of draws may hold.
+MOST_ESTIMATES = 2**21
 
 
 @dataclass
@@ -39,18 +38,14 @@ class Evaluator:
         self.refitted = [member for member, kernel in pairs if kernel is None]
         if self.refitted and type(draws).dataset is Draws.dataset:
             raise DesignError(
-                f"{self.refitted[0].title!r} has no residuals for this resampler. Use StratifiedPermutation."
+                f"{self.refitted[0].title!r} has no residuals for this resampler. Use "
+                "StratifiedPermutation."
             )
 
     def schedule(self) -> Schedule:
-        most = min(
-            self.draws.block_size, max(2**21 // self.size, 1), MOST_DRAWS * (1 + self._is_tiny)
-        )
-        return Schedule(self.draws.n_draws, most, refits=bool(self.refitted))
-
-    @cached_property
-    def _is_tiny(self) -> bool:
-        return self.size * self.sample.n_rows <= 2**17
+        most = min(self.draws.block_size, max(MOST_ESTIMATES // self.size, 1))
+        steps = None if self.refitted else self.draws.source.width + 20 * self.size
+        return Schedule(self.draws.n_draws, most, steps=steps)
 
     def __call__(self, span: range) -> tuple[Batch, Notes]:
         notes = Notes()

@@ -37,13 +37,14 @@ class Failures:
             )
         if (live & ~active).any():
             warn(
-                f"Some hypotheses fail in more than {self.max_share:.0%} of the {n_draws:,} draws, so they "
-                f"are NaN, and the others are adjusted without them: {self._describe(live & ~active)}."
+                f"Some hypotheses fail in more than {self.max_share:.0%} of the {n_draws:,} draws, "
+                "so they are NaN, and the others are adjusted without them: "
+                f"{self._describe(live & ~active)}."
             )
         if dropped:
             warn(
-                f"{dropped:,} of the {n_draws:,} draws were dropped for all hypotheses, because some "
-                f"failed in them: {self._describe(active & (self.counts > 0))}."
+                f"{dropped:,} of the {n_draws:,} draws were dropped for all hypotheses, because "
+                f"some failed in them: {self._describe(active & (self.counts > 0))}."
             )
 
     def _too_many(self, counts: Array) -> Array:

@@ -82,7 +82,8 @@ class Family:
                 f"{listing(names, 30)} ({reason})" for reason, names in by_reason.items()
             )
             warn(
-                f"Some hypotheses cannot be estimated on these data, so they are NaN and do not count in the family: {named}."
+                "Some hypotheses cannot be estimated on these data, so they are NaN and do not "
+                f"count in the family: {named}."
             )
 
     def pass_on_warnings(self) -> None:
@@ -140,6 +141,7 @@ class Family:
         return [(name, null) for name in names for null in set(nulls)]
 
     def _estimate(self, title: str, function: Callable) -> Member:
+        call: Callable[[Dataset], Any]
         problem, reserved = None, self.sample.reserved
         # A subclass with a __call__ of its own has a meaning that the kernels do not know.
         if isinstance(function, Builtin) and type(function).__call__ is Builtin.__call__:

@@ -23,8 +23,8 @@ def listed(hypotheses: Any) -> list[tuple[str | None, Callable]]:
     for _, function in pairs:
         if not callable(function) or isinstance(function, type):
             raise TypeError(
-                "A hypothesis must be a function h(X, y) or an instance such as Regression('treat'); "
-                f"got {function!r}."
+                "A hypothesis must be a function h(X, y) or an instance such as "
+                f"Regression('treat'); got {function!r}."
             )
     return pairs
 

@@ -2,21 +2,22 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from skwy._arrays import runs
 from skwy._checks import check_size, listing, warn
-from skwy._engine.evaluation import Evaluator, Notes
+from skwy._engine.evaluation import MOST_ESTIMATES, Evaluator, Notes
 from skwy._engine.failures import Failures
 from skwy._engine.family import Family
 from skwy._engine.findings import Findings, studentised
 from skwy._engine.scoring import Rule, Scorer
+from skwy._engine.stand_ins import supply
 from skwy._engine.tally import Counter, EstimatingTask, ProjectingTask, Tally
 from skwy._engine.workers import Workers
 from skwy._hypotheses.results import Batch
-from skwy._procedures.spread import centre_and_spread
 from skwy._resampling.draws import Draws
 from skwy._typing import Array
 
@@ -30,10 +31,6 @@ class Counted(NamedTuple):
     def order(self) -> Array:
         """The hypotheses that were adjusted, most extreme first."""
         return self.scorer.order if self.scorer else np.empty(0, dtype=np.intp)
-
-    @property
-    def far_mark(self) -> float:
-        return float(np.median(self.scorer.common_marks.far)) if self.scorer else np.inf
 
 
 @dataclass(frozen=True)
@@ -84,89 +81,42 @@ class Run:
 
     @cached_property
     def _evaluator(self) -> Evaluator:
-        return Evaluator(self.family, self.draws)
+        with self.workers.reserve():
+            return Evaluator(self.family, self.draws)
 
     def _stream(self, findings: Findings, active: Array, rule: Rule, keep: bool) -> Counted:
-        scorer, (first, *others) = Scorer(findings, active, rule), self.family.members
-        counter = Counter(
-            findings,
-            scorer,
-            self._centre(findings),
-            self.draws.statistic_scale,
-            self.draws.imposes_null,
-            keep,
-        )
-        may_project = scorer.are_alike and not keep and not others
-        projection = first.problem.projection(self.draws) if may_project and first.problem else None
-        task: ProjectingTask | EstimatingTask
-        if projection is None:
-            task = EstimatingTask(self._evaluator, counter)
-        else:
-            task = ProjectingTask(self.family, self.draws, counter, projection)
+        scorer = Scorer(findings, active, rule)
+        task = self._task(Counter(findings, scorer, self._centre(findings), self.draws, keep))
         total = Tally.empty(len(active), len(scorer.order))
         self.workers.run(task, task.schedule(), total.add)
         return Counted(findings, total, scorer)
 
+    def _task(self, counter: Counter) -> EstimatingTask | ProjectingTask:
+        first, *others = self.family.members
+        if first.problem and not others and counter.scorer.are_alike and not counter.keep:
+            projection = first.problem.projection(self.draws)
+            if projection is not None:
+                return ProjectingTask(self.family, counter, projection)
+        return EstimatingTask(self._evaluator, counter)
+
     def _count_kept(self, findings: Findings, rule: Rule, keep: bool) -> Counted:
         """For hypotheses whose standard error or null comes from the draws."""
         batch, active, failed = self.collect(findings)
-        findings, batch, centre = self._supplied(findings, batch, active)
-        flat = active & ~findings.estimable
+        can_tie = self.family.each(lambda reading: reading.traits.can_tie)
+        findings, batch, centre = supply(findings, batch, self.draws, active, can_tie)
+        flat, active = active & ~findings.estimable, active & findings.estimable
         if flat.any():
             warn(
-                f"{listing(self.family.names[flat], 30)} do not vary over the draws (a constant estimate), so they are NaN and do not count in the family."
+                f"{listing(self.family.names[flat], 30)} do not vary over the draws (a constant "
+                "estimate), so they are NaN and do not count in the family."
             )
-        active = active & ~flat
-        total, scorer = Tally.empty(len(active), int(active.sum())), None
-        if active.any():
-            scorer = Scorer(findings, active, rule)
-            counter = Counter(
-                findings, scorer, centre, self.draws.statistic_scale, self.draws.imposes_null, keep
-            )
-            for rows in runs(len(batch.value), 2**21 // len(active)):
-                total.add(counter(batch.map(lambda values: values[rows])))  # noqa: B023
-        return Counted(findings, replace(total, failed=failed), scorer)
-
-    def _supplied(
-        self, findings: Findings, batch: Batch, active: Array
-    ) -> tuple[Findings, Batch, Array]:
-        """The findings and the draws with the draws' centre and spread put in, and the centres."""
-        draws, unscaled = self.draws, ~findings.scaled & active
-        # The data are one more null draw, and leaving them out would make the test inexact.
-        with_data = draws.imposes_null and not draws.source.exact
-        with np.errstate(invalid="ignore"):
-            mean, spread = centre_and_spread(
-                np.vstack([findings.batch.value, batch.value])[not with_data :]
-            )
-        null = np.where(np.isnan(findings.null) & active, mean, findings.null)
-        is_tie = (
-            self.family.each(lambda r: r.traits.can_tie) & (spread == 0) & (findings.value == null)
-        )
-        stderr = np.where(
-            spread > 0, spread * draws.deviation_scale, np.where(is_tie, _TIE_STDERR, np.nan)
-        )
-
-        def supplied(own: Batch, stderr: Array) -> Batch:
-            return own._replace(
-                stderr=np.where(unscaled, stderr, own.stderr), df=np.where(unscaled, np.inf, own.df)
-            )
-
-        findings = replace(
-            findings,
-            batch=supplied(findings.batch, stderr),
-            null=null,
-            scaled=findings.scaled | active,
-        )
-        centre = (
-            self._centre(findings)
-            if draws.imposes_null
-            else np.where(unscaled, mean, findings.value)
-        )
-        return (
-            findings,
-            supplied(batch, stderr * draws.statistic_scale / draws.deviation_scale),
-            centre,
-        )
+        total = Tally.empty(len(active), int(active.sum()))
+        if not active.any():
+            return Counted(findings, replace(total, failed=failed), None)
+        counter = Counter(findings, Scorer(findings, active, rule), centre, self.draws, keep)
+        for rows in runs(len(batch.value), MOST_ESTIMATES // len(active)):
+            total.add(counter(batch.map(itemgetter(rows))))
+        return Counted(findings, replace(total, failed=failed), counter.scorer)
 
     def _centre(self, findings: Findings) -> Array:
         return findings.null if self.draws.imposes_null else findings.value
@@ -181,7 +131,3 @@ class Run:
             "Keeping the draws",
             "Lower n_resamples, or test fewer hypotheses.",
         )
-
-
-#: Stands for the standard error of 0 of an exact tie, so that its statistic is 0 and not 0/0.
-_TIE_STDERR = np.finfo(float).tiny

@@ -22,8 +22,16 @@ class Rule(NamedTuple):
     by_pvalue: bool  # min-p; else max-t
 
 
+class Extremes(NamedTuple):
+    """The largest score of each draw. Few users ask for them, so they are converted on demand."""
+
+    values: Array
+    are_common: bool  # whether they are on the common scale yet
+    n_far: int  # how many are far below Bonferroni's level
+
+
 class Scorer:
-    """For the `active` hypotheses. Counts are in `order`; extremes are surprises, or t for max-t."""
+    """Counts the `active` hypotheses in `order`. The common scale is surprise, or t for max-t."""
 
     def __init__(self, findings: Findings, active: Array, rule: Rule) -> None:
         self.rule, places = rule, np.flatnonzero(active)
@@ -36,24 +44,30 @@ class Scorer:
         self.observed = stepdown.allow_ties(score[order])
         self.levels = rule.alpha, rule.alpha / (FAR * len(places))
 
-    def count(self, statistics: Array, df: Array) -> tuple[Counts, Array]:
+    def count(self, statistics: Array, df: Array) -> tuple[Counts, Extremes]:
         """Both are draws × all hypotheses."""
         score, df = self.laws.score(statistics[:, self.order]), df[:, self.order]
         if self.are_alike and (df == self.df[0]).all():
-            counts, extremes = self._count(score.T.__getitem__, len(score), self._score_marks)
-            return counts, self._on_common_scale(extremes)
+            return self._count(score.T.__getitem__, len(score), self._score_marks, False)
         common = self.laws.surprise(score, df) if self.rule.by_pvalue else self.laws.as_t(score, df)
-        return self._count(common.T.__getitem__, len(score), self.common_marks)
+        return self._count(common.T.__getitem__, len(score), self._common_marks, True)
 
     def count_projected(
         self, projection: Projection, terms: Array, marks: Marks
-    ) -> tuple[Counts, Array]:
+    ) -> tuple[Counts, Extremes]:
         def scores(run: slice) -> Array:
             fits, side = projection.fits(terms, self.order[run]), self.laws.side[run, None]
             return np.multiply(fits, side, out=fits) if side[0] else np.abs(fits, out=fits)
 
-        counts, extremes = self._count(scores, terms.shape[2], marks)
-        return counts, self._on_common_scale(projection.statistic_of(extremes))
+        counts, extremes = self._count(scores, terms.shape[2], marks, False)
+        return counts, extremes._replace(values=projection.statistic_of(extremes.values))
+
+    def on_common_scale(self, extremes: Extremes) -> Array:
+        if extremes.are_common:
+            return extremes.values
+        law, scores = self.laws.take(slice(1)), extremes.values[:, None]
+        df = np.full(scores.shape, self.df[0])
+        return (law.surprise(scores, df) if self.rule.by_pvalue else law.as_t(scores, df))[:, 0]
 
     def projected_marks(self, projection: Projection) -> Marks:
         return Marks(*map(projection.fit_of, self._score_marks))
@@ -63,20 +77,18 @@ class Scorer:
         return Marks(self.observed, *(self.laws.critical(level, self.df) for level in self.levels))
 
     @cached_property
-    def common_marks(self) -> Marks:
+    def _common_marks(self) -> Marks:
         if not self.rule.by_pvalue:
             return Marks(*(self.laws.as_t(marks, self.df) for marks in self._score_marks))
         levels = (np.full(len(self.df), -np.log(level)) for level in self.levels)
         return Marks(self.laws.surprise(self.observed, self.df), *levels)
 
     def _count(
-        self, scores: Callable[[slice], Array], n_draws: int, marks: Marks
-    ) -> tuple[Counts, Array]:
-        return stepdown.count(
+        self, scores: Callable[[slice], Array], n_draws: int, marks: Marks, are_common: bool
+    ) -> tuple[Counts, Extremes]:
+        counts, largest = stepdown.count(
             lambda run: np.ascontiguousarray(scores(run)), n_draws, marks, self.rule.stepdown
         )
-
-    def _on_common_scale(self, scores: Array) -> Array:
-        law, scores = self.laws.take(slice(1)), scores[:, None]
-        df = np.full(scores.shape, self.df[0])
-        return (law.surprise(scores, df) if self.rule.by_pvalue else law.as_t(scores, df))[:, 0]
+        return counts, Extremes(
+            largest, are_common, int(np.count_nonzero(largest >= marks.far.max()))
+        )

@@ -44,22 +44,28 @@ def choose_resampler(
     if isinstance(resampler, ClusterBootstrap) and resampler.cluster is sample.clusters is None:
         if len(named) > 1:
             raise DesignError(
-                f"The hypotheses name several clusters, {listing(sorted(named))}. Give the widest to ClusterBootstrap."
+                f"The hypotheses name several clusters, {listing(sorted(named))}. Give the widest "
+                "to ClusterBootstrap."
             )
         resampler.cluster = next(iter(named), None)
-    if sample.strata and not resampler._takes_strata:
+    if sample.strata and (_is_users(resampler) or not resampler._takes_strata):
         raise DesignError(
-            f"{type(resampler).__name__} cannot draw within strata. Drop strata=, or use Bootstrap, "
-            "ClusterBootstrap, StratifiedPermutation or FreedmanLane."
+            f"{type(resampler).__name__} cannot draw within strata. Drop strata=, or use "
+            "Bootstrap, ClusterBootstrap, StratifiedPermutation or FreedmanLane."
         )
-    if type(resampler)._draws is not Resampler._draws:
+    if not _is_users(resampler):
         sample.name_design(getattr(resampler, "cluster", None), getattr(resampler, "strata", None))
     return resampler
+
+
+def _is_users(resampler: Resampler) -> bool:
+    return type(resampler).resample is not Resampler.resample
 
 
 def make_draws(
     resampler: Resampler, family: Family, n_resamples: int, seed: int, *, strict: bool
 ) -> Draws:
-    draws = resampler._draws(Setting(family.sample, family, n_resamples, seed))
+    make = Resampler._draws if _is_users(resampler) else type(resampler)._draws
+    draws = make(resampler, Setting(family.sample, family, n_resamples, seed))
     check_design(family, draws, type(resampler).__name__, strict=strict)
     return draws

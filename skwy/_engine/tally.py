@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skwy._engine.evaluation import MOST_DRAWS, Evaluator, Notes
+from skwy._engine.evaluation import Evaluator, Notes
 from skwy._engine.family import Family
 from skwy._engine.findings import Findings, studentised
-from skwy._engine.scoring import Scorer
+from skwy._engine.scoring import Extremes, Scorer
 from skwy._engine.workers import Schedule
 from skwy._hypotheses.projection import Projection
 from skwy._hypotheses.results import Batch
@@ -24,7 +24,7 @@ class Tally:
     n_valid: int
     failed: Array
     n_obs: Array  # least, total and greatest × hypotheses
-    extremes: list[Array]
+    extremes: list[Extremes]
     statistics: list[Array] = field(default_factory=list)
     notes: Notes = field(default_factory=Notes)
 
@@ -55,13 +55,12 @@ class Counter:
     findings: Findings
     scorer: Scorer
     centre: Array
-    scale: float
-    imposes_null: bool
+    draws: Draws
     keep: bool
 
     def __call__(self, batch: Batch) -> Tally:
         statistic = studentised(
-            batch, self.centre, self.findings.scaled, allow_exact=self.imposes_null
+            batch, self.centre, self.findings.scaled, allow_exact=self.draws.imposes_null
         )
         order, failed = self.scorer.order, np.isnan(statistic)
         tally = Tally.empty(statistic.shape[1], len(order))
@@ -71,7 +70,7 @@ class Counter:
         tally.n_valid = len(statistic)
         if not tally.n_valid:
             return tally
-        statistic *= self.scale
+        statistic *= self.draws.statistic_scale
         counts, extremes = self.scorer.count(statistic, batch.df)
         tally.counts, tally.extremes = np.array(counts), [extremes]
         tally.n_obs = np.array(
@@ -98,16 +97,20 @@ class EstimatingTask:
 
 
 class ProjectingTask:
-    """Never forms the draws' estimates: it counts each tile of one product while that is in cache."""
+    """Forms no estimates: it counts each tile of one matrix product while that is in cache."""
 
-    def __init__(
-        self, family: Family, draws: Draws, counter: Counter, projection: Projection
-    ) -> None:
-        self.family, self.draws, self.counter, self.projection = family, draws, counter, projection
+    def __init__(self, family: Family, counter: Counter, projection: Projection) -> None:
+        self.family, self.counter, self.projection = family, counter, projection
+        self.draws = counter.draws
         self.marks = counter.scorer.projected_marks(projection)
 
     def schedule(self) -> Schedule:
-        return Schedule(self.draws.n_draws, min(self.draws.block_size, MOST_DRAWS), refits=False)
+        n_rows, size = self.family.sample.n_rows, self.family.size
+        return Schedule(
+            self.draws.n_draws,
+            self.draws.block_size,
+            steps=n_rows + size + self.projection.outcomes.size // 64,
+        )
 
     def __call__(self, span: range) -> Tally:
         terms = self.projection.terms(self.draws.block(span))

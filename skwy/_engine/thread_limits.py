@@ -53,10 +53,16 @@ def _apply() -> None:
         limit = min([original, *_held])
         if library.num_threads != limit:
             library.set_num_threads(limit)
+            # Recent threadpoolctl lets no other thread set OpenBLAS's limit until this is called.
+            getattr(library, "clear_controlling_thread", lambda: None)()
 
 
 def _is_per_thread(library: Any) -> bool:
-    return library.user_api == "openmp" or getattr(library, "threading_layer", None) == "openmp"
+    return (
+        library.user_api == "openmp"
+        or getattr(library, "threading_layer", None) == "openmp"
+        or "MKL_Set_Num_Threads_Local" in library.check_symbols
+    )
 
 
 @lru_cache(maxsize=1)

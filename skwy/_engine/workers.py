@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import ExitStack, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
 from numbers import Integral
 from time import perf_counter
@@ -22,16 +22,27 @@ T = TypeVar("T")
 
 #: Less work than this, in seconds, is done before a pool of threads would pay.
 _WORTH_THREADS = 0.06
+#: About the time to draw one row.
+_STEP_SECONDS = 3e-9
+#: Enough draws in a span to hide Python's share of it.
+_MOST_DRAWS = 1024
 #: How long a span of refits should take: short enough for Ctrl-C, long enough to hide its dispatch.
 _SPAN_SECONDS = 0.15
 
 
 class Schedule:
-    """Spans of at most `most` draws. Those of refits are sized by how long the last ones took."""
+    """Spans of at most `most` draws.
 
-    def __init__(self, n_draws: int, most: int, *, refits: bool) -> None:
-        self.n_draws, self.most, self.refits = n_draws, most, refits
-        self.start, self.size, self.n_workers = 0, 1 if refits else most, 1
+    A batched draw costs at least `steps`, and its spans are the same for any number of workers, so
+    that even the rounding is. Without `steps` draws are refitted, in spans sized by the clock.
+    """
+
+    def __init__(self, n_draws: int, most: int, *, steps: int | None) -> None:
+        self.n_draws, self.refits, self.most = n_draws, steps is None, min(most, _MOST_DRAWS)
+        self.is_long = n_draws * (steps or 0) * _STEP_SECONDS > _WORTH_THREADS
+        if self.is_long:  # several spans for each worker
+            self.most = min(self.most, max(1 << (n_draws // 16).bit_length(), 128))
+        self.start, self.size, self.n_workers = 0, 1 if self.refits else self.most, 1
 
     def __iter__(self) -> Iterator[range]:
         while self.start < self.n_draws:
@@ -55,6 +66,10 @@ class Workers:
         if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
             raise ValueError(f"n_jobs must be None or a non-zero integer; got {self.n_jobs!r}.")
 
+    def reserve(self) -> AbstractContextManager:
+        """Keep BLAS to one thread before the workers start, or its idle ones spin beside them."""
+        return thread_limit(1) if joblib.effective_n_jobs(self.n_jobs) > 1 else nullcontext()
+
     def run(
         self, task: Callable[[range], T], schedule: Schedule, fold: Callable[[T], object]
     ) -> None:
@@ -71,7 +86,9 @@ class Workers:
                 advance(n_draws)
 
             timed = _Timed(task, n_threads, sklearn.get_config())
-            may_stay = getattr(backend, "uses_threads", False) and not schedule.refits
+            may_stay = getattr(backend, "uses_threads", False) and not (
+                schedule.refits or schedule.is_long
+            )
             for span in schedule if n_workers == 1 or may_stay else []:
                 result, n_draws, seconds = timed(span)
                 finish(result, n_draws, seconds)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from skwy._checks import listing, suggestion
+from skwy._checks import as_names, listing, suggestion
 from skwy._data.sample import Sample
 from skwy._hypotheses.estimate import Estimate, TestResult, with_origin
 from skwy._hypotheses.influence import Influence
@@ -159,6 +159,12 @@ def own_settings(name: str, setting: Any, outcomes: list[str]) -> list[Any]:
         return [setting] * len(outcomes)
     named = check_keys(name, setting, outcomes)
     return [named.get(outcome) for outcome in outcomes]
+
+
+def named_columns(setting: Any) -> list[str]:
+    """Every column that a setting names, for whichever outcome."""
+    each = setting.values() if isinstance(setting, Mapping) else [setting]
+    return [name for names in each for name in as_names(names)]
 
 
 def by_outcome(name: str, setting: Mapping, labels: list[Label], default: Any) -> list[Any]:

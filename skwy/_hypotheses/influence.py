@@ -23,14 +23,14 @@ class Influence:
         return replace(self, places=places[self.places])
 
     def values(self) -> Array:
-        stacked = np.nan_to_num(np.concatenate(self.variables))
-        return stacked if self.loadings is None else np.nan_to_num(self.loadings) @ stacked
+        stacked = _finite(np.concatenate(self.variables))
+        return stacked if self.loadings is None else _finite(self.loadings) @ stacked
 
     def covariance(self) -> Array:
-        gram = np.nan_to_num(np.block([[a @ b.T for b in self.variables] for a in self.variables]))
+        gram = _finite(np.block([[a @ b.T for b in self.variables] for a in self.variables]))
         if self.loadings is None:
             return gram
-        loadings = np.nan_to_num(self.loadings)
+        loadings = _finite(self.loadings)
         return loadings @ gram @ loadings.T
 
 
@@ -55,6 +55,11 @@ def joint_factor(
             units, values = clusters.codes[units[present.first]], present.sum(values)
         by_unit[np.ix_(piece.places, units)] += values
     return by_unit if size > n_units else _square_root(by_unit @ by_unit.T)
+
+
+def _finite(values: Array) -> Array:
+    """What cannot be estimated has no influence."""
+    return np.nan_to_num(values, posinf=0.0, neginf=0.0)
 
 
 def _are_disjoint(pieces: list[Influence], n_rows: int) -> bool:

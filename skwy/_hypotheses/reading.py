@@ -66,7 +66,7 @@ class Recorder:
         self.is_bare = observed.pvalues is not None and observed.keys is None
 
     def __call__(self, result: Any, row: Array) -> None:
-        """`row` is the fields of a `Batch` × hypotheses. The plainest forms skip the full reading."""
+        """`row` is the fields of a `Batch` × hypotheses. Plain forms skip the full reading."""
         if type(result) is Estimate and self._is_plain(result):
             row[0], row[1], row[2], row[3] = result.value, result.stderr, result.df, result.n_obs
         elif self.is_bare and self._is_array(result) and _are_pvalues(result):
@@ -155,7 +155,8 @@ def _as_pvalues(result: Any) -> PValues:
 
 def _read_pvalues(result: PValues) -> Reading:
     pvalues = _vector("p-values", result.value)
-    check_pvalues("Bare numbers (for anything else, return Estimate(value, stderr))", pvalues)
+    advice = " For any other number, return Estimate(value), or Estimate(value, stderr)."
+    check_pvalues("Bare numbers", pvalues, advice)
     size, surprise = len(pvalues), surprise_of(pvalues)
     has_statistic = result.statistic is not None and np.size(result.statistic) == size
     shown = _vector("statistic", result.statistic) if has_statistic else pvalues

@@ -29,9 +29,12 @@ class Batch(NamedTuple):
     @classmethod
     def placed(cls, size: int, parts: Iterable[tuple[Array, "Batch"]], n_draws: int) -> "Batch":
         """Put each part at its places among `size` hypotheses."""
+        parts = list(parts)
+        if len(parts) == 1 and _as_slice(parts[0][0].ravel()) == slice(0, size):
+            return parts[0][1].map(lambda field: field.reshape(n_draws, size))
         fields = np.full((4, n_draws, size), np.nan)
         for places, part in parts:
-            index = _as_slice(places.ravel())
+            index = _as_slice(places.ravel()) or places.ravel()
             for target, source in zip(fields, part[:4], strict=True):
                 target[:, index] = source.reshape(len(source), -1)
         return cls(*fields)
@@ -47,8 +50,8 @@ class Batch(NamedTuple):
         return cls(value, stderr, df, n_obs, np.concatenate(shown, axis))
 
     def map(self, function: Callable[[Array], Array]) -> "Batch":
-        shown = None if self.shown is None else function(self.shown)
-        return Batch(*map(function, self[:4]), shown)  # type: ignore[call-arg, arg-type]
+        value, stderr, df, n_obs = map(function, self[:4])
+        return Batch(value, stderr, df, n_obs, None if self.shown is None else function(self.shown))
 
 
 class Label(NamedTuple):
@@ -59,17 +62,20 @@ class Label(NamedTuple):
 
     def text(self) -> str:
         name = ": ".join(part for part in (self.outcome, self.term) if part is not None)
-        return name if self.subgroup is None else f"{name} [{self.subgroup}]"
+        return _in_subgroup(name, self.subgroup)
 
 
 def short_names(labels: list[Label]) -> list[str]:
     """Names made of those parts of the labels that tell them apart."""
-    one_outcome, one_term = (len({label[i] for label in labels}) == 1 for i in range(2))
-    if one_term and labels[0].outcome is not None:
-        return [Label(label.outcome, None, label.subgroup).text() for label in labels]
-    if one_outcome:
-        return [Label(None, label.term, label.subgroup).text() for label in labels]
+    if len({label.term for label in labels}) == 1:
+        return [_in_subgroup(str(label.outcome), label.subgroup) for label in labels]
+    if len({label.outcome for label in labels}) == 1:
+        return [_in_subgroup(str(label.term), label.subgroup) for label in labels]
     return [label.text() for label in labels]
+
+
+def _in_subgroup(name: str, subgroup: Any) -> str:
+    return name if subgroup is None else f"{name} [{subgroup}]"
 
 
 @dataclass(frozen=True)
@@ -100,6 +106,6 @@ class Origin:
     reasons: Mapping[int, str] = field(default_factory=dict)  # why an estimate is NaN
 
 
-def _as_slice(places: Array) -> Array | slice:
+def _as_slice(places: Array) -> slice | None:
     is_run = len(places) and (np.diff(places) == 1).all()
-    return slice(places[0], places[-1] + 1) if is_run else places
+    return slice(places[0], places[-1] + 1) if is_run else None

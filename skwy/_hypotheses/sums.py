@@ -108,6 +108,6 @@ def _product(block: Array, request: Request) -> Array:
         is_run = (np.diff(units) == 1).all()
         for draws in runs(len(block), height):
             rows = block[draws]
-            tile = rows[:, units[0] : units[-1] + 1] if is_run else rows.take(units, axis=1)
+            tile = rows[:, units[0] : units[-1] + 1] if is_run else rows.take(units, 1, mode="wrap")
             totals[draws] += tile.astype(float, copy=False) @ features
     return totals

@@ -53,10 +53,12 @@ def check_method(method: str, k: int = 1) -> None:
         raise ValueError(f"k applies to 'bonferroni' and 'holm' only, not to {method!r}.")
 
 
-def check_pvalues(name: str, pvalues: Array) -> None:
+def check_pvalues(name: str, pvalues: Array, advice: str = "") -> None:
     outside = (pvalues < 0) | (pvalues > 1)
     if outside.any():
-        raise ValueError(f"{name} must be p-values, between 0 and 1; got {pvalues[outside][0]}.")
+        raise ValueError(
+            f"{name} must be p-values, between 0 and 1; got {pvalues[outside][0]}.{advice}"
+        )
 
 
 def _step_down(values: Array) -> Array:
@@ -104,7 +106,7 @@ def _hommel(p: Array, family: Family) -> Array:
 
 
 def _bh(p: Array, family: Family) -> Array:
-    return _step_up(p * (family.size / np.arange(1, len(p) + 1)))
+    return np.minimum(_step_up(p * (family.size / np.arange(1, len(p) + 1))), 1.0)
 
 
 def _by(p: Array, family: Family) -> Array:

@@ -5,6 +5,7 @@ with t statistics for scores.
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -48,15 +49,20 @@ def count(
     size = len(marks.observed)
     counts = Counts(*np.zeros((len(Counts._fields), size), dtype=np.int64))
     below = np.full(n_draws, -np.inf)  # the maximum over the hypotheses after the run
-    for run in reversed(list(runs(size, CACHE // max(n_draws, 1)))):
-        tile = scores(run)
-        top = tile.max(axis=0)
-        counts.own[run] = _reaching(tile, marks.observed[run])
-        counts.nominal[run] = _reaching(tile, marks.nominal[run])
-        counts.far[run] = _reaching(tile[:, top >= marks.far[run].min()], marks.far[run])
-        if stepdown:
-            counts.family[run] = _successive_maxima(tile, top, below, marks.observed[run])
-        np.maximum(below, top, out=below)
+    with np.errstate():
+        # A buffer longer than a row would have NumPy copy the marks that it broadcasts.
+        np.setbufsize(min(max(n_draws // 16, 1) * 16, 8192))
+        for run in reversed(list(runs(size, CACHE // max(n_draws, 1)))):
+            tile = scores(run)
+            top = tile.max(axis=0)
+            counts.own[run] = _reaching(tile, marks.observed[run])
+            counts.nominal[run] = _reaching(tile, marks.nominal[run])
+            far = np.flatnonzero(top >= marks.far[run].min())
+            if len(far):
+                counts.far[run] = _reaching(tile.take(far, axis=1), marks.far[run])
+            if stepdown:
+                counts.family[run] = _successive_maxima(tile, top, below, marks.observed[run])
+            np.maximum(below, top, out=below)
     if not stepdown:
         counts.family[:] = n_draws - np.searchsorted(np.sort(below), marks.observed)
     return counts, below
@@ -93,12 +99,19 @@ def critical_extreme(extremes: Array, alpha: float, *, plus_one: bool) -> float:
     return float(np.sort(extremes)[::-1][allowed]) if 0 <= allowed < len(extremes) else np.inf
 
 
-def _successive_maxima(tile: Array, top: Array, below: Array, observed: Array) -> Array:
+def _successive_maxima(tile: Array, top: Array, below: Array, observed: Array) -> Array | int:
     """Count the draws whose maximum from each position onward reaches its observed score."""
     always = below >= observed.max()
+    if always.all():
+        return len(always)
     # The plain maxima settle most draws. Only the rest need the slow running maximum.
-    open_ = ~always & (np.maximum(top, below) >= observed.min())
-    maxima = np.maximum.accumulate(np.maximum(tile[::-1, open_], below[open_]), axis=0)[::-1]
+    open_ = np.flatnonzero(~always & (np.maximum(top, below) >= observed.min()))
+    maxima = np.maximum(tile.take(open_, axis=1), below[open_])
+    if len(open_) < 128:
+        np.maximum.accumulate(maxima[::-1], axis=0, out=maxima[::-1])
+    else:  # the same, but on long rows several times as fast
+        for later, row in pairwise(maxima[::-1]):
+            np.maximum(later, row, out=row)
     return np.count_nonzero(always) + _reaching(maxima, observed)
 
 

@@ -19,11 +19,11 @@ _WEBB = np.sqrt([0.5, 1.0, 1.5]).repeat(2) * np.tile([1, -1], 3)
 def with_replacement(n: int, m: int, rng: Generator, size: int) -> Array:
     """m of n units."""
     if n <= _RUN:
-        return rng.integers(n, size=(size, m))
-    picks = np.empty((size, m), dtype=np.intp)
+        return rng.integers(n, size=(size, m), dtype=np.int32)
+    picks = np.empty((size, m), dtype=np.int32)
     # Picks that are split among runs of units first can later be counted within the cache, and
     # a full run takes just 16 random bits a pick.
-    starts = np.arange(0, n, _RUN)
+    starts = np.arange(0, n, _RUN, dtype=np.int32)
     lengths = np.minimum(n - starts, _RUN)
     for draw in picks:
         parts = np.split(draw, rng.multinomial(m, lengths / n).cumsum()[:-1])

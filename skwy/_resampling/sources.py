@@ -6,8 +6,11 @@ from numbers import Integral
 
 import numpy as np
 
-from skwy._arrays import CACHE
 from skwy._typing import Array, Seed
+
+#: About how many numbers one generator makes. Changing it changes what a seed gives.
+_CHUNK = 2**19
+_MOST_DRAWS = 1024
 
 
 def resolve_seed(random_state: Seed) -> int:
@@ -36,11 +39,11 @@ class Stream:
     width: int  # the numbers in one draw
     n_draws: int
     seed: int
-    most: int = 256  # draws in a chunk
+    most: int = _MOST_DRAWS  # in a chunk
     exact = False
 
     def chunks(self, span: range) -> Iterator[Array]:
-        size = 1 << (min(max(CACHE // max(self.width, 1), 1), self.most).bit_length() - 1)
+        size = 1 << (min(max(_CHUNK // max(self.width, 1), 1), self.most).bit_length() - 1)
         for number in range(span.start // size, -(-span.stop // size)):
             chunk = self.generate(generator(self.seed, number), size)
             yield chunk[max(span.start - number * size, 0) : span.stop - number * size]

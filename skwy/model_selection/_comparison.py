@@ -34,8 +34,8 @@ class ModelComparison(BaseEstimator):
         The name of the model that every other is compared with. By default, all pairs are compared.
     loss : str or callable, optional
         ``"squared_error"``, ``"absolute_error"``, ``"error_rate"``, ``"log_loss"``,
-        ``"brier_score"`` (or ``"brier"``), or a function of ``(y_true, y_pred)`` that returns one loss a row. By
-        default, squared error for regressors and error rate for classifiers.
+        ``"brier_score"`` (or ``"brier"``), or a function of ``(y_true, y_pred)`` that returns one
+        loss a row. By default, squared error for regressors and error rate for classifiers.
     cv : int, splitter or iterable, default=5
         As in scikit-learn, where a number of folds is not shuffled. With `groups`, a number means
         folds of whole groups.
@@ -141,7 +141,8 @@ class ModelComparison(BaseEstimator):
         baseline = str(self.baseline)
         if baseline not in names:
             raise ValueError(
-                f"The baseline {baseline!r} is not one of the estimators. {suggestion(baseline, names)}"
+                f"The baseline {baseline!r} is not one of the estimators. "
+                f"{suggestion(baseline, names)}"
             )
         return [(name, baseline) for name in names if name != baseline]
 

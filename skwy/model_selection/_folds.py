@@ -84,8 +84,8 @@ def held_out_losses(estimator: Any, X: Data, y: Data, split: Split, loss: Loss) 
     losses = np.asarray(loss.function(truth, predicted), dtype=float)
     if losses.shape != (len(test),):
         raise ValueError(
-            f"loss must return one value for each of the {len(test)} rows; got shape {losses.shape}. "
-            "For a metric of a whole sample, such as AUC, use ScoreDifference."
+            f"loss must return one value for each of the {len(test)} rows; got shape "
+            f"{losses.shape}. For a metric of a whole sample, such as AUC, use ScoreDifference."
         )
     return losses if np.isfinite(losses).all() else "its losses are not all finite"
 

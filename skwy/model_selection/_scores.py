@@ -99,7 +99,8 @@ class ScoreDifference(BaseEstimator):
             if callable(getattr(metrics, name, None)):
                 return getattr(metrics, name)
         raise ValueError(
-            f"sklearn.metrics has no {self.metric!r}. {suggestion(str(self.metric), metrics.__all__)}"
+            f"sklearn.metrics has no {self.metric!r}. "
+            f"{suggestion(str(self.metric), metrics.__all__)}"
         )
 
 

@@ -75,7 +75,7 @@ def compare_search(
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = np.where(tied, 0.0, estimate / stderr)
     pvalue = 2 * stdtr(n_folds - 1, -np.abs(statistic))
-    n_ranked, others = np.count_nonzero(~np.isnan(means)), np.arange(len(means)) != best
+    n_ranked, others = int((~np.isnan(means)).sum()), np.arange(len(means)) != best
     adjusted = np.ones(len(means))
     adjusted[others] = adjust(
         pvalue[others], method, n_tests=n_ranked * (n_ranked - 1) // 2, alpha=alpha
@@ -96,7 +96,7 @@ def compare_search(
 
 
 class OneStandardErrorRule(BaseEstimator):
-    """For ``GridSearchCV(refit=...)``: the simplest candidate within one standard error of the best.
+    """Pick the simplest candidate within one standard error of the best, as a search's `refit`.
 
     The standard error is that of the best candidate's mean score, with Nadeau and Bengio's
     correction for overlapping folds. This is a rule of thumb, not a test.
@@ -177,7 +177,8 @@ def _fold_scores(results: Mapping[str, Any], metric: str | None) -> Array:
     if failed.any():
         names = [results["params"][i] for i in np.flatnonzero(failed)]
         warn(
-            f"These candidates failed on some fold, and are neither ranked nor picked: {listing(names)}."
+            "These candidates failed on some fold, and are neither ranked nor picked: "
+            f"{listing(names)}."
         )
     return np.where(failed[:, None], np.nan, scores)
 

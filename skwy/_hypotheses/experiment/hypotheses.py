@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from skwy._checks import as_names, check_flags, check_share
 from skwy._data.sample import Sample
 from skwy._docs import fill
-from skwy._hypotheses.base import own_settings
+from skwy._hypotheses.base import named_columns, own_settings
 from skwy._hypotheses.experiment.layout import Comparison
 from skwy._hypotheses.experiment.means import MeansProblem
 from skwy._hypotheses.experiment.quantiles import QuantilesProblem
@@ -72,12 +72,7 @@ class MeanDifference(Comparison):
 
     def _bind(self, sample: Sample) -> MeansProblem:
         check_flags(relative=self.relative)
-        given = (
-            self.covariates.values() if isinstance(self.covariates, Mapping) else [self.covariates]
-        )
-        metrics = self._metrics(
-            self.metrics, sample, [name for own in given for name in as_names(own)]
-        )
+        metrics = self._metrics(self.metrics, sample, named_columns(self.covariates))
         covariates = [as_names(own) for own in own_settings("covariates", self.covariates, metrics)]
         return MeansProblem(self, sample, [(m, (m,)) for m in metrics], covariates, self.relative)
 
@@ -134,7 +129,8 @@ class RatioDifference(Comparison):
         ratios = [(str(name), tuple(as_names(columns))) for name, columns in given]
         if not ratios or any(len(columns) != 2 for _, columns in ratios):
             raise ValueError(
-                f"ratios must be a dict from a name to (numerator, denominator); got {self.ratios!r}."
+                "ratios must be a dict from a name to (numerator, denominator); got "
+                f"{self.ratios!r}."
             )
         return MeansProblem(self, sample, ratios, [], self.relative)
 

@@ -47,7 +47,8 @@ class ArmsProblem(Problem):
         check_indicators(self.variant, len(self.arms) - 1, 0)
         if len(self.arms) < 2:
             raise ValueError(
-                f"{self.variant!r} must have at least two arms; it has {listing(self.arms) or 'none'}."
+                f"{self.variant!r} must have at least two arms; it has "
+                f"{listing(self.arms) or 'none'}."
             )
         pairs = self._pairs()
         self.cell_rows: list[Array] = []
@@ -127,6 +128,7 @@ class ArmsProblem(Problem):
         ]
         if len(found) != 1 and self.hypothesis.pairs == "control":
             raise ValueError(
-                f"Which arm of {self.variant!r} is the control? Pass control= with one of {listing(self.arms)}."
+                f"Which arm of {self.variant!r} is the control? Pass control= with one of "
+                f"{listing(self.arms)}."
             )
         return found[0] if found else 0

@@ -14,7 +14,7 @@ from skwy._hypotheses.experiment.cells import Cell, Metrics, Products
 from skwy._hypotheses.experiment.layout import ArmsProblem, Comparison
 from skwy._hypotheses.influence import Influence
 from skwy._hypotheses.linear.problem import LinearProblem
-from skwy._hypotheses.linear.specification import Settings
+from skwy._hypotheses.linear.settings import Settings
 from skwy._hypotheses.results import Batch
 from skwy._hypotheses.sums import Sums
 from skwy._resampling.draws import Draws, ErrorDraws, RowDraws

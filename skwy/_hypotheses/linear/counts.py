@@ -1,6 +1,7 @@
 """The kernel for draws that repeat rows or clusters."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -39,9 +40,9 @@ def mend(fit: Fit, delicate: Array, refit: Callable[[Array, Array], Fit]) -> Fit
     return fit
 
 
-def counts_part(model: Model, draws: RowDraws) -> Part[Fit]:
-    units = draws.units_of(model.rows)
-    drawn = None if draws.clusters is None else units
+def counts_part(solver: Solver, draws: RowDraws) -> Part[Fit]:
+    model = solver.model
+    units, drawn = draws.units_of(model.rows), draws.clusters_of(model.rows)
 
     def directly(block: Array, model: Model = model) -> Fit:
         def fit(counts: Array) -> Fit:
@@ -49,24 +50,23 @@ def counts_part(model: Model, draws: RowDraws) -> Part[Fit]:
 
         return in_slices(fit, block, model.width)
 
-    if stays_whole(model, drawn) and _are_few_features(model, drawn):
-        solver = Solver(model)
-        if solver.identified.all() and solver.n_obs > solver.rank:
-            kernel = _FromMoments(solver, units, drawn, directly)
-            return Part(kernel.requests(), kernel.finish)
+    is_regular = solver.identified.all() and solver.n_obs > solver.rank
+    if is_regular and stays_whole(model, drawn) and _are_few_features(model, drawn):
+        kernel = _FromMoments(solver, units, drawn, directly)
+        return Part(kernel.requests(), kernel.finish)
     return Part([], lambda totals, block: directly(block))
 
 
 def stays_whole(model: Model, drawn: Array | None) -> bool:
     """Whether a draw treats all rows of each cluster, and of each absorbed level, alike."""
-    groups = [model.clusters, model.levels if model.absorbs else None]
+    groups = [model.clusters, model.effects.levels if model.effects.are_absorbed else None]
     return all(drawn is not None and own.holds_constant(drawn) for own in groups if own)
 
 
 def nuisance(solver: Solver) -> Array:
     """An orthonormal basis (columns × rows) of the intercept and the controls."""
     model, controls = solver.model, solver.controls[0]
-    if model.levels is None or model.absorbs:
+    if model.effects.levels is None or model.effects.are_absorbed:
         return controls[controls.any(axis=1)]
     constant = np.ones(len(model.rows)) if model.weights is None else np.sqrt(model.weights)
     return np.vstack([constant / np.linalg.norm(constant), controls[controls.any(axis=1)]])
@@ -83,9 +83,8 @@ class _FromMoments:
         directly: Callable[[Array, Model], Fit],
     ) -> None:
         self.model, self.units, self.directly = solver.model, units, directly
-        coef, residuals, _, constant = solver.regress(self.model.outcomes)
-        self.coef = coef + self.model.offset
-        self.dead = constant[0] & (not self.model.is_mean)
+        observed, residuals = solver.observed, solver.observed.residuals
+        self.coef, self.dead = observed.coef, observed.constant[0]
         self.variance = dot(residuals, residuals) / len(units)
         controls, tested = nuisance(solver), orthonormal(solver.tested)[0]
         instruments = tested[:0] if solver.instruments is None else solver.instruments[0]
@@ -93,25 +92,25 @@ class _FromMoments:
         self.to_terms = np.linalg.inv(tested @ solver.tested[0].T)
         self.n_controls, self.n_tested = len(controls), len(tested)
         self.n_uncounted = np.count_nonzero(
-            solver.controls[0, : self.model.n_uncounted].any(axis=1)
+            solver.controls[0, : self.model.effects.n_uncounted].any(axis=1)
         )
         self.layout = _layout(self.model, design, residuals[0], units, drawn)
 
     def requests(self) -> list[Request]:
-        """The layout's, and last the numbers of clusters and of absorbed levels, if there are any."""
+        """The layout's, and last the numbers of clusters and absorbed levels, if any."""
         model, requests = self.model, self.layout.requests()
-        if model.clusters is None and not model.absorbs:
+        if model.clusters is None and not model.effects.are_absorbed:
             return requests
         firsts = np.zeros((2, len(self.units)))
-        for row, groups in zip(firsts, (model.clusters, model.levels), strict=True):
+        for row, groups in zip(firsts, (model.clusters, model.effects.levels), strict=True):
             row[groups.first if groups else []] = 1
         return [*requests, Request.summing(self.units, firsts)]
 
     def finish(self, totals: list[Array], block: Array) -> Fit:
         model, n_clusters, n_levels = self.model, None, 0
-        if model.clusters is not None or model.absorbs:
+        if model.clusters is not None or model.effects.are_absorbed:
             n_clusters, n_copies = totals.pop().T
-            n_levels = n_copies if model.counts_levels else int(model.absorbs)
+            n_levels = n_copies if model.effects.counts_levels else int(model.effects.are_absorbed)
         moments = self.layout.moments(totals)
         estimator, rank, unsure = self._estimator(moments)
         shift = estimator @ moments.cross
@@ -146,7 +145,7 @@ class _FromMoments:
             estimator = np.zeros(gram.shape)
             estimator[:, regressors, exogenous] = second @ slopes.mT
             every_pivot = np.concatenate([first_pivots, pivots], axis=1)
-        unsure = ((every_pivot > _ABSENT) & (every_pivot < DELICATE)).any(axis=1)
+        unsure: Any = ((every_pivot > _ABSENT) & (every_pivot < DELICATE)).any(axis=1)
         unsure |= (pivots[:, -self.n_tested :] < DELICATE).any(axis=1)
         return estimator / scale, (pivots > _ABSENT).sum(axis=1), unsure
 

@@ -18,12 +18,11 @@ def restricted(
     solver: Solver, targets: Targets, target: int | None, null: Array
 ) -> tuple[Array, Array]:
     """The coefficients (terms × outcomes) and residuals with one target at its null, or none."""
-    coef, residuals, *_ = solver.regress(solver.model.outcomes)
-    coef = (coef + solver.model.offset)[0]
+    coef, residuals = solver.observed.coef[0], solver.observed.residuals[0]
     if target is None:
-        return coef, residuals[0]
+        return coef, residuals
     held = targets.restricted(target, coef, (solver.duals @ solver.duals.mT)[0], null)
-    return held, residuals[0] + np.nan_to_num(coef - held).T @ solver.tested[0]
+    return held, residuals + np.dot(np.nan_to_num(coef - held).T, solver.tested[0])
 
 
 def errors_part(solver: Solver, draws: ErrorDraws, coef: Array, residuals: Array) -> Part[Fit]:
@@ -39,9 +38,12 @@ def errors_part(solver: Solver, draws: ErrorDraws, coef: Array, residuals: Array
 
         return in_slices(fit, block, model.width)
 
-    units = draws.units_of(model.rows)
     is_plain = model.instruments is None and model.cov != "hac" and solver.identified.all()
-    if isinstance(draws, Multipliers) and is_plain and stays_whole(model, draws.clusters and units):
+    if (
+        isinstance(draws, Multipliers)
+        and is_plain
+        and stays_whole(model, draws.clusters_of(model.rows))
+    ):
         kernel = _Wild(solver, draws, coef, residuals, directly)
         return Part(kernel.requests(), kernel.finish)
     return Part([], lambda totals, block: directly(block))

@@ -7,7 +7,7 @@ from skwy._data.sample import Sample
 from skwy._docs import fill
 from skwy._hypotheses.base import Builtin
 from skwy._hypotheses.linear.problem import LinearProblem
-from skwy._hypotheses.linear.specification import Settings
+from skwy._hypotheses.linear.settings import Settings
 from skwy._typing import Names
 
 Cov = Literal["robust", "classical", "hac"]

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from skwy._arrays import take_last, typical
+from skwy._arrays import typical
 from skwy._data.grouping import Grouping
+from skwy._hypotheses.linear.effects import Effects
 from skwy._hypotheses.targets import Fit, Pairs
 from skwy._typing import Array
 
@@ -22,32 +23,20 @@ class Model:
     is_mean: bool
     weights: Array | None
     clusters: Grouping | None
-    levels: Grouping | None  # the absorbed levels; for an intercept, a single one
-    absorbs: bool
-    fixed: Array  # the indicators of any further absorbed columns
-    n_uncounted: int  # how many of those, at the front, are nested in the clusters
-    counts_levels: bool  # whether each level counts in k, or all as one
+    effects: Effects
     outcomes: Array
     tested: Array
     controls: Array
-    instruments: Array | None
+    instruments: Array | None = None
     offset: Any = 0.0  # what was taken from a mean's outcomes, as 1 × 1 × outcomes
 
-    def with_values(self, **arrays: Array | None) -> "Model":
-        """The model with new columns, given on all the sample's rows."""
-        changes: dict[str, Any] = {}
+    def with_values(self, **arrays: Array) -> "Model":
+        """The model with new columns, less a typical value wherever that changes no estimate."""
+        changes: dict[str, Any] = dict(arrays)
         for role, values in arrays.items():
-            if values is None:
-                continue
-            own = (
-                take_last(values[0], self.rows)[None]
-                if len(values) == 1
-                else values.take(self.rows, -1)
-            )
-            changes[role] = np.ascontiguousarray(own)
-            if self.levels is not None or (self.is_mean and role == "outcomes"):
-                centre = typical(own)
-                changes[role] -= centre
+            if self.effects.levels is not None or (self.is_mean and role == "outcomes"):
+                centre = typical(values)
+                changes[role] = np.subtract(values, centre, order="C")
                 if self.is_mean:
                     changes["offset"] = centre.mT
         return replace(self, **changes)
@@ -59,7 +48,13 @@ class Model:
     @property
     def width(self) -> int:
         """The numbers that a direct fit holds for each draw."""
-        arrays = self.outcomes, self.tested, self.controls, self.fixed, self.instruments
+        arrays = (
+            self.outcomes,
+            self.tested,
+            self.controls,
+            self.effects.indicators,
+            self.instruments,
+        )
         return max(len(self.rows), 1) * sum(a.shape[1] for a in arrays if a is not None)
 
     def correction(self, n_obs: Any, rank: Any, n_clusters: Any) -> Array:

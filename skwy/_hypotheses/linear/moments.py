@@ -29,7 +29,7 @@ class Moments(NamedTuple):
 
 
 class Layout(ABC):
-    """Built from the design (columns × rows), the residuals (outcomes × rows) and each row's unit."""
+    """Built from the design (columns × rows), residuals (outcomes × rows) and the rows' units."""
 
     @abstractmethod
     def requests(self) -> list[Request]: ...

@@ -11,10 +11,12 @@ from skwy._data.sample import Sample
 from skwy._hypotheses.base import Kernel, Problem, nulls
 from skwy._hypotheses.influence import Influence
 from skwy._hypotheses.linear import terms
+from skwy._hypotheses.linear.assembly import Placed, assemble
 from skwy._hypotheses.linear.counts import counts_part, in_slices, stays_whole
 from skwy._hypotheses.linear.errors import errors_part, restricted
+from skwy._hypotheses.linear.settings import Settings
 from skwy._hypotheses.linear.solver import Solver
-from skwy._hypotheses.linear.specification import Placed, Settings, Specification
+from skwy._hypotheses.linear.specification import Specification
 from skwy._hypotheses.projection import Projection
 from skwy._hypotheses.results import Batch
 from skwy._hypotheses.stacking import stacked_kernel
@@ -34,7 +36,7 @@ class LinearProblem(Problem):
         self.targets = self.spec.targets
         self.labels, self.traits = self.spec.labels(), self.spec.traits()
         self.null, self.df_num = nulls(settings.null, self.labels), self.targets.df_num
-        self.models = list(self.spec.models())
+        self.models = list(assemble(self.spec))
 
     @cached_property
     def solvers(self) -> list[tuple[Placed, Solver]]:
@@ -45,7 +47,8 @@ class LinearProblem(Problem):
         return Batch.placed(len(self.labels), parts, 1)
 
     def reasons(self) -> Mapping[int, str]:
-        failed, reasons = np.isnan(self.observed.value[0]), {}
+        failed = np.isnan(self.observed.value[0])
+        reasons: dict[int, str] = {}
         for placed, solver in self.solvers if failed.any() else []:
             for target, places in zip(self.targets.terms, placed.places, strict=True):
                 reasons |= dict.fromkeys(places[failed[places]], _reason(solver, target))
@@ -80,7 +83,7 @@ class LinearProblem(Problem):
         pieces = []
         for placed, solver in self.solvers:
             coef, residuals = restricted(solver, self.targets, None, self.null)
-            residuals *= np.sqrt(
+            residuals = residuals * np.sqrt(
                 placed.model.correction(solver.n_obs, solver.rank, solver.n_clusters)
             )
             values = [
@@ -110,7 +113,7 @@ class LinearProblem(Problem):
         copies_levels = draws.clusters and not self.spec.clusters and len(self.spec.absorbed) > 1
         if self.settings.cov == "hac" or copies_levels:
             return None
-        return self._assemble([(counts_part(p.model, draws), None, p.places) for p in self.models])
+        return self._assemble([(counts_part(s, draws), None, p.places) for p, s in self.solvers])
 
     def _error_pieces(self, draws: ErrorDraws) -> Iterator[Piece]:
         for placed, solver in self.solvers:
@@ -134,8 +137,7 @@ class LinearProblem(Problem):
                 [(part, None, p.places) for part, p in zip(parts, self.models, strict=True)]
             )
         is_quick = self.settings.instruments is None and all(
-            stays_whole(p.model, draws.clusters and draws.units_of(p.model.rows))
-            for p in self.models
+            stays_whole(p.model, draws.clusters_of(p.model.rows)) for p in self.models
         )
         if self.settings.cov == "hac" or (direct and not is_quick):
             return direct
@@ -167,6 +169,7 @@ class LinearProblem(Problem):
             arrays = {role: terms.evaluate(view, own) for role, own in roles.items()}
             if not moved.isdisjoint(outcomes):
                 arrays["outcomes"] = view.matrix(outcomes)
+            arrays = {role: own.take(placed.model.rows, axis=-1) for role, own in arrays.items()}
             result = Solver(placed.model.with_values(**arrays)).fit()
             return Fit(*(np.broadcast_to(field, (len(part), *field.shape[1:])) for field in result))
 

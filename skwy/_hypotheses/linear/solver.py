@@ -4,7 +4,8 @@ By the Frisch-Waugh-Lovell theorem, everything is first made orthogonal to the a
 the controls. Each coefficient is then the inner product of the outcome with the term's *dual*.
 """
 
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,18 @@ from skwy._typing import Array
 COLLINEAR = 1e-20
 #: Residuals with less than this share of the outcome's squares are rounding.
 EXACT = 1e-26
+
+
+class Regressed(NamedTuple):
+    slopes: Array  # draws × terms × outcomes
+    offset: Any
+    residuals: Array
+    squares: Array  # the outcomes', against which rounding is judged
+    constant: Array  # whether an outcome leaves the tested terms nothing to explain
+
+    @property
+    def coef(self) -> Array:
+        return self.slopes + self.offset
 
 
 class Solver:
@@ -37,10 +50,16 @@ class Solver:
                 np.ones((1, 1, 1)) if self.weight is None else self.weight
             )
         self.root = None if self.weight is None else np.sqrt(self.weight)
-        if model.levels is not None:
-            totals = model.levels.counts if self.weight is None else model.levels.sum(self.weight)
+        if model.effects.levels is not None:
+            totals = (
+                model.effects.levels.counts
+                if self.weight is None
+                else model.effects.levels.sum(self.weight)
+            )
             self.level_share = reciprocal(totals)
-        self.controls, kept = _orthonormal(*self._whitened(_joined(model.fixed, model.controls)))
+        self.controls, kept = _orthonormal(
+            *self._whitened(_joined(model.effects.indicators, model.controls))
+        )
         self.tested, self.tested_squares = self.partialled(model.tested)
         self.instruments, fitted = None, self.tested
         if model.instruments is not None:
@@ -49,9 +68,11 @@ class Solver:
         self.duals, self.identified, n_tested = _duals(fitted, self.tested_squares)
         self.n_obs = np.array([len(model.rows)]) if counts is None else counts.sum(axis=1)
         self.n_levels = (
-            self._count(model.levels) if model.counts_levels else model.levels is not None
+            self._count(model.effects.levels)
+            if model.effects.counts_levels
+            else model.effects.levels is not None
         )
-        self.rank = self.n_levels + kept[:, model.n_uncounted :].sum(axis=1) + n_tested
+        self.rank = self.n_levels + kept[:, model.effects.n_uncounted :].sum(axis=1) + n_tested
         self.n_clusters = model.clusters and self._count(model.clusters)
 
     def partialled(self, columns: Array) -> tuple[Array, Array]:
@@ -59,19 +80,16 @@ class Solver:
         columns, squares = self._whitened(columns)
         return _without(columns, self.controls), squares
 
-    def regress(self, outcomes: Array) -> tuple[Array, Array, Array, Array]:
-        """Coefficients, residuals, the outcomes' squares, and which have nothing to explain."""
-        outcomes, squares = self.partialled(outcomes)
-        coef = self.duals @ outcomes.mT
-        constant = dot(outcomes, outcomes) <= EXACT * squares
-        return coef, outcomes - _combine(coef.mT, self.tested), squares, constant
+    @cached_property
+    def observed(self) -> Regressed:
+        """The regression of the model's own outcomes."""
+        return self._regress(self.model.outcomes, self.model.offset)
 
     def fit(self, outcomes: Array | None = None, offset: Any = 0.0) -> Fit:
         """Fit the model's outcomes, or others whose coefficients are to be moved by `offset`."""
         model = self.model
-        if outcomes is None:
-            outcomes, offset = model.outcomes, model.offset
-        coef, residuals, squares, constant = self.regress(outcomes)
+        regressed = self.observed if outcomes is None else self._regress(outcomes, offset)
+        coef, offset, residuals, squares, constant = regressed
         cov = self._covariance(residuals)
         noise = EXACT * dot(self.duals, self.duals)[..., None] * squares[:, None]
         exact = cov[:, : coef.shape[1]] <= noise
@@ -79,18 +97,25 @@ class Solver:
             s, t = np.transpose(model.pairs)
             cov = np.where(exact[:, s] | exact[:, t], 0.0, cov)
             coef = np.where(exact & (coef**2 <= noise), 0.0, coef)
-        hopeless = ~self.identified[..., None] | (constant[:, None] & (not model.is_mean))
+        hopeless = ~self.identified[..., None] | constant[:, None]
         if model.clusters is not None:  # with a cluster a parameter, the scores are always 0
-            saturated = self.n_clusters <= coef.shape[1] + (model.levels is not None)
+            saturated = self.n_clusters <= coef.shape[1] + (model.effects.levels is not None)
             hopeless = hopeless | (exact & saturated[:, None, None])
         coef = np.where(hopeless, np.nan, coef + offset)
         return model.finish(coef, cov, self.n_obs, self.rank, self.n_clusters)
+
+    def _regress(self, outcomes: Array, offset: Any) -> Regressed:
+        outcomes, squares = self.partialled(outcomes)
+        slopes = self.duals @ outcomes.mT
+        constant = (dot(outcomes, outcomes) <= EXACT * squares) & (not self.model.is_mean)
+        residuals = outcomes - _combine(slopes.mT, self.tested)
+        return Regressed(slopes, offset, residuals, squares, constant)
 
     def _whitened(self, columns: Array) -> tuple[Array, Array]:
         if not columns.shape[1]:
             return columns, np.empty((1, 0))
         weighted = columns if self.weight is None else columns * self.weight
-        squares, levels = dot(weighted, columns), self.model.levels
+        squares, levels = dot(weighted, columns), self.model.effects.levels
         if levels is not None:
             columns = columns - levels.spread(levels.sum(weighted) * self.level_share)
         return columns if self.root is None else columns * self.root, squares
@@ -156,7 +181,7 @@ def _duals(columns: Array, squares: Array) -> tuple[Array, Array, Array]:
     triangle = np.triu(basis @ columns.mT) * scale[:, None]
     inverse = np.linalg.inv(triangle + ~kept[..., None] * np.eye(kept.shape[1]))
     # A dropped column's column of the inverse lists the terms that it is confounded with.
-    identified = ~((np.abs(inverse) > 1e-7) & ~kept[:, None]).any(axis=2)
+    identified: Any = ~((np.abs(inverse) > 1e-7) & ~kept[:, None]).any(axis=2)
     return (scale[..., None] * inverse) @ basis, identified, kept.sum(axis=1)
 
 

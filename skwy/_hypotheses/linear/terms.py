@@ -40,7 +40,7 @@ def expand(
 
     A category's first level is left out wherever the model has the same term without that category.
     """
-    present = {frozenset(term) for term in model} | ({frozenset()} if intercept else set())
+    present = set(map(frozenset, [*model, ()] if intercept else model))
     categories = [t for t in model if len(t) == 1 and sample.read(t[0], read_term).levels]
     variables = []
     for term in terms:

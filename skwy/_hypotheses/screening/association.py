@@ -18,7 +18,7 @@ from skwy._hypotheses.base import Builtin, Composite, Kernel, Problem, nulls
 from skwy._hypotheses.experiment.hypotheses import MeanDifference
 from skwy._hypotheses.experiment.means import MeansProblem, WelchAnovaProblem
 from skwy._hypotheses.linear.problem import LinearProblem
-from skwy._hypotheses.linear.specification import Settings
+from skwy._hypotheses.linear.settings import Settings
 from skwy._hypotheses.linear.terms import parse_terms
 from skwy._hypotheses.results import Batch, Label, Traits
 from skwy._hypotheses.screening.screen import Screen
@@ -104,7 +104,8 @@ def features_of(sample: Sample, roles: list[str], name: str) -> list[str]:
     features = sample.unused(sample.X, roles)
     if not features:
         raise ValueError(
-            f"X has no features to test: 0 feature(s) (shape=({sample.n_rows}, 0)) while a minimum of 1 is required."
+            f"X has no features to test: 0 feature(s) (shape=({sample.n_rows}, 0)) while a minimum "
+            "of 1 is required."
         )
     return features
 
@@ -194,7 +195,8 @@ class _AssociationProblem(Composite):
     def _welch(self, sample: Sample, target: str, null: dict, features: list[str]) -> Problem:
         if sample.read(target, read_term).levels is None:
             raise ValueError(
-                f"equal_var=False compares classes, but {target!r} is continuous. Pass target='classes' if it is not."
+                f"equal_var=False compares classes, but {target!r} is continuous. Pass "
+                "target='classes' if it is not."
             )
         own = [null[name] for name in features] if null else 0.0
         return _Welch(target, features, pairs="all", null=own)._bind(sample)
@@ -227,7 +229,8 @@ class _Transient(Problem):
 
     def _lacking(self, what: str) -> DesignError:
         return DesignError(
-            f"The {what} of a large sparse X would be dense. Use StratifiedPermutation or FreedmanLane."
+            f"The {what} of a large sparse X would be dense. Use StratifiedPermutation or "
+            "FreedmanLane."
         )
 
 

@@ -51,7 +51,8 @@ class ScoreFunction(BaseEstimator):
         scores, pvalues = result if isinstance(result, tuple) else (result, None)
         if np.shape(scores) != (len(labels),):
             raise ValueError(
-                f"score_func must give one score for each of the {len(labels)} features; got shape {np.shape(scores)}."
+                f"score_func must give one score for each of the {len(labels)} features; got shape "
+                f"{np.shape(scores)}."
             )
         if pvalues is not None:
             return TestResult(scores, pvalues, origin)

@@ -20,7 +20,9 @@ from skwy._typing import Array, Data
 
 
 class Screen(Problem):
-    """`regressions(features)` gives the same tests the long way, for other draws and close calls."""
+    """`regressions(features)` gives the same tests the long way, for what this cannot do."""
+
+    outcomes: Data
 
     def __init__(
         self,

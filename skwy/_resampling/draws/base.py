@@ -38,6 +38,9 @@ class Draws:
     def units_of(self, rows: Array) -> Array:
         return rows if self.clusters is None else self.clusters.codes[rows]
 
+    def clusters_of(self, rows: Array) -> Array | None:
+        return None if self.clusters is None else self.clusters.codes[rows]
+
     def block(self, span: range) -> Array:
         return np.concatenate(list(self.source.chunks(span)))
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from skwy._data.grouping import Grouping, fresh_labels
 from skwy._data.sample import Dataset, Sample
@@ -30,10 +31,11 @@ class RowDraws(Draws):
         counts = np.empty((len(span), self.n_units), dtype=np.uint8)
         start = 0
         for picks in self.source.chunks(span):
+            # A sparse matrix adds up repeated entries, and unlike bincount lets other threads run.
+            bounds = np.arange(0, picks.size + 1, picks.shape[1], dtype=picks.dtype)
+            entries = np.ones(picks.size, dtype=np.uint8), picks.ravel(), bounds
             part = counts[start : start + len(picks)]
-            if len(picks) > 1:
-                picks += self.n_units * np.arange(len(picks))[:, None]
-            part[:] = np.bincount(picks.ravel(), minlength=part.size).reshape(part.shape)
+            sparse.csr_array(entries, shape=part.shape).toarray(out=part)
             start += len(picks)
         return counts
 

@@ -46,10 +46,8 @@ class Setting:
     def n_units(self) -> int:
         return self.sample.clusters.size if self.sample.clusters else self.sample.n_rows
 
-    def stream(
-        self, generate: Callable[[np.random.Generator, int], Array], width: int, most: int = 256
-    ) -> Stream:
-        return Stream(generate, width, self.n_resamples, self.seed, most)
+    def stream(self, generate: Callable[[np.random.Generator, int], Array], width: int) -> Stream:
+        return Stream(generate, width, self.n_resamples, self.seed)
 
     def user_draws(
         self, make: Callable[[Dataset, np.random.Generator], Dataset], imposes_null: bool
@@ -103,7 +101,7 @@ class Resampler(BaseEstimator):
 
     @imposes_null.setter
     def imposes_null(self, value: bool) -> None:
-        vars(self)["imposes_null"] = value
+        self.__dict__["imposes_null"] = value
 
     def resample(self, X: Data, y: Data, rng: np.random.Generator) -> tuple[Data, Data]:
         """Make one draw. Only your own resamplers need this method.

@@ -14,6 +14,7 @@ from skwy._data.table import as_table
 from skwy._resampling import schemes
 from skwy._resampling.draws import Assignments, Permutations
 from skwy._resampling.resamplers.base import Resampler, Setting, strata_of_units
+from skwy._resampling.sources import Stream
 from skwy._typing import Array, Data, Names
 from skwy.exceptions import DesignError
 
@@ -107,7 +108,7 @@ class Rerandomization(Resampler):
         generate = partial(self._assignments, setting.sample, _read_moved(setting.sample, moved))
         width = len(moved) * setting.sample.n_rows
         # A call of the user's rule is dear, so none is made for a draw that is not used.
-        source = setting.stream(generate, width, most=1)
+        source = Stream(generate, width, setting.n_resamples, setting.seed, most=1)
         return Assignments(source=source, imposes_null=True, moved=moved)
 
     def _assignments(

@@ -1,4 +1,4 @@
-"""Simulated data with known effects, for examples and tests."""
+"""A simulated A/B test."""
 
 import numpy as np
 import pandas as pd
@@ -8,8 +8,6 @@ from sklearn.utils import Bunch
 from skwy._checks import check_count, check_share
 from skwy._resampling.sources import generator, resolve_seed
 from skwy._typing import Array, Seed
-
-__all__ = ["make_experiment"]
 
 _CLICK_RATE = 0.1
 
