@@ -1,0 +1,235 @@
+"""The observed fits of linear hypotheses and FittedModel, against statsmodels and pyfixest."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from skwy import FittedModel, HolmAdjuster, IVRegression, Mean, Regression, WestfallYoung
+from skwy.exceptions import SkwyWarning
+
+
+def table(hypothesis, *data):
+    return HolmAdjuster(hypothesis).fit(*data).summary()
+
+
+def assert_matches(row, estimate, stderr, pvalue):
+    ours = row[["estimate", "stderr", "pvalue"]].to_numpy(float).T.ravel()
+    assert_allclose(ours, np.ravel([estimate, stderr, pvalue]), rtol=1e-7)
+
+
+def covariance_options(cov, frame):
+    return {
+        "classical": ({"cov": "classical"}, {}),
+        "robust": ({}, {"cov_type": "HC1"}),
+        "cluster": (
+            {"cluster": "school"},
+            {"cov_type": "cluster", "cov_kwds": {"groups": frame.school}},
+        ),
+        "hac": (
+            {"cov": "hac", "lags": 3},
+            {"cov_type": "HAC", "cov_kwds": {"maxlags": 3, "use_correction": True}},
+        ),
+    }[cov]
+
+
+@pytest.mark.parametrize("cov", ["classical", "robust", "cluster", "hac"])
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize(
+    ("options", "formula", "terms"),
+    [
+        ({"regressors": "treat"}, "treat", ["treat"]),
+        (
+            {"regressors": ["treat", "dose"], "controls": ["age", "arm"]},
+            "treat + dose + age + arm",
+            ["treat", "dose"],
+        ),
+        ({"regressors": "arm", "controls": "sex"}, "arm + sex", ["arm[T.new]", "arm[T.old]"]),
+        (
+            {"regressors": "treat:sex", "controls": ["treat", "sex"]},
+            "treat * sex",
+            ["treat:sex[T.m]"],
+        ),
+        (
+            {"regressors": "treat:sex", "controls": "sex"},
+            "sex + treat:sex",
+            ["treat:sex[f]", "treat:sex[m]"],
+        ),
+        ({"regressors": "sex", "fit_intercept": False}, "0 + sex", ["sex[f]", "sex[m]"]),
+        ({"regressors": "treat", "absorb": "year"}, "treat + C(year)", ["treat"]),
+        (
+            {"regressors": "treat", "absorb": ["year", "arm", "sex"]},
+            "treat + C(year) + arm + sex",
+            ["treat"],
+        ),
+    ],
+)
+def test_agrees_with_statsmodels(trial, options, formula, terms, weights, cov):
+    complete = trial.dropna()
+    ours, theirs = covariance_options(cov, complete)
+    fit = smf.wls(f"gappy ~ {formula}", complete, weights=complete.get(weights, 1.0)).fit(
+        use_t=True, **theirs
+    )
+    result = table(Regression(outcomes="gappy", weights=weights, **options, **ours), trial)
+    assert_matches(result, fit.params[terms], fit.bse[terms], fit.pvalues[terms])
+    assert (result.n_obs == len(complete)).all()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("absorb", [["school"], ["room"], ["school", "year"], ["year", "site"]])
+def test_levels_nested_in_clusters_do_not_count(trial, absorb):
+    import pyfixest
+
+    formula = f"a ~ dose + age | {' + '.join(absorb)}"
+    fit = pyfixest.feols(formula, trial, vcov={"CRV1": "school"}, fixef_rm="none", fixef_tol=1e-12)
+    result = table(Regression("dose", "a", controls="age", absorb=absorb, cluster="school"), trial)
+    assert_matches(result, fit.coef()["dose"], fit.se()["dose"], fit.pvalue()["dose"])
+
+
+@pytest.mark.parametrize("cov", ["classical", "robust", "cluster"])
+def test_instruments_agree_with_the_textbook(trial, cov):
+    X, Z = (
+        sm.add_constant(trial[names]).to_numpy()
+        for names in (["took", "age"], ["treat", "dose", "age"])
+    )
+    fitted = Z @ np.linalg.lstsq(Z, X)[0]
+    dual = np.linalg.pinv(fitted)[1]
+    coef = np.linalg.lstsq(fitted, trial.a)[0]
+    residuals = trial.a - X @ coef
+    variance = {
+        "classical": dual @ dual * np.mean(residuals**2),
+        "robust": np.sum((dual * residuals) ** 2),
+        "cluster": np.sum((dual * residuals).groupby(trial.school).sum() ** 2),
+    }[cov]
+    model = IVRegression(
+        "took", ["treat", "dose"], "a", controls="age", **covariance_options(cov, trial)[0]
+    )
+    stderr = np.sqrt(variance)
+    assert_matches(table(model, trial), coef[1], stderr, 2 * stats.norm.sf(abs(coef[1]) / stderr))
+
+
+@pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
+@pytest.mark.parametrize("cov", ["robust", "classical"])
+def test_mean_is_the_one_sample_t_test(trial, alternative, cov):
+    result = table(Mean(null=1.1, alternative=alternative, cov=cov), trial[["c", "gappy"]])
+    expected = stats.ttest_1samp(
+        trial[["c", "gappy"]], 1.1, nan_policy="omit", alternative=alternative
+    )
+    assert_allclose(result[["statistic", "pvalue"]].T, [expected.statistic, expected.pvalue])
+
+
+def test_contrasts(trial):
+    trial = trial.rename(columns={"dose": "daily dose"})
+    fit = sm.OLS(trial.b, sm.add_constant(trial[["treat", "daily dose"]])).fit(
+        cov_type="HC1", use_t=True
+    )
+    contrasts = ["treat - 4*daily dose = 1", "treat / `daily dose` - 1"]
+    result = table(Regression(["treat", "daily dose"], "b", contrasts=contrasts), trial)
+
+    linear = fit.t_test(([0, 1, -4], 1))
+    assert_matches(result.iloc[:1], linear.effect[0] - 1, linear.sd.item(), linear.pvalue)
+    _, a, b = fit.params
+    gradient = np.array([0, 1 / b, -a / b**2])
+    stderr = np.sqrt(gradient @ fit.cov_params() @ gradient)
+    assert_matches(result.iloc[1:], a / b - 1, stderr, 2 * stats.norm.sf(abs(a / b - 1) / stderr))
+
+
+def test_order_is_subgroup_then_term_then_outcome(trial):
+    result = table(Regression(["treat", "dose"], ["b", "a"], subgroups="sex"), trial)
+    expected = [(o, t, s) for s in "fm" for t in ("treat", "dose") for o in "ba"]
+    assert list(result.iloc[:, :3].itertuples(index=False, name=None)) == expected
+    assert result.index[0] == "b: treat [f]"
+    for row in result.itertuples():
+        fit = smf.ols(f"{row.outcome} ~ treat + dose", trial[trial.sex == row.subgroup]).fit()
+        assert row.estimate == pytest.approx(fit.params[row.term])
+
+
+def test_rows_of_weight_zero_are_left_out(trial):
+    model = Regression("treat", "a", weights="w", cluster="school")
+    trial.loc[trial.school < 3, "w"] = 0
+    pd.testing.assert_frame_equal(table(model, trial), table(model, trial[trial.w > 0]))
+
+
+def test_collinear_controls_are_dropped(trial):
+    trial = trial.assign(twice=2 * trial.age + 1, constant=0.1)
+    result = table(Regression("treat", "a", controls=["age", "twice", "constant"]), trial)
+    pd.testing.assert_frame_equal(result, table(Regression("treat", "a", controls="age"), trial))
+
+
+def test_only_what_is_not_identified_is_nan(trial):
+    trial["years"] = trial.age / 12
+    with pytest.warns(SkwyWarning, match="'age', 'years' .*collinear"):
+        result = table(Regression(["age", "treat", "years"], "a"), trial)
+    assert_array_equal(result.estimate.isna(), [True, False, True])
+    assert_allclose(
+        result.adjusted_pvalue["treat"],
+        table(Regression("treat", "a", controls="age"), trial).pvalue,
+    )
+
+
+def test_one_cluster_an_arm_has_no_standard_error(trial):
+    with pytest.warns(SkwyWarning, match="too few clusters"):
+        assert table(Regression("treat", "a", cluster="treat"), trial).pvalue.isna().all()
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda X, y: smf.logit("treat ~ a + age", X).fit(disp=False),
+        lambda X, y: smf.poisson("views ~ a + age", X).fit(disp=False),
+        lambda X, y: smf.quantreg("b ~ a + age", X).fit(),
+        lambda X, y: smf.ols("b ~ a + age", X).fit(
+            cov_type="cluster", cov_kwds={"groups": X.school}, use_t=True
+        ),
+    ],
+)
+def test_fitted_model_reports_what_statsmodels_does(trial, fit):
+    result = fit(trial, None)
+    assert_matches(
+        table(FittedModel(fit), trial), result.params[1:], result.bse[1:], result.pvalues[1:]
+    )
+    test = result.t_test("a - 2*age")
+    assert_matches(
+        table(FittedModel(fit, contrasts="a - 2*age"), trial),
+        test.effect[0],
+        test.sd.item(),
+        test.pvalue,
+    )
+
+
+def test_fitted_model_resamples_like_the_builtin(trial):
+    fitted = FittedModel(lambda X, y: sm.OLS(y, sm.add_constant(X)).fit(), "x1")
+    data = trial[["treat", "age"]].to_numpy(), trial.a.to_numpy()
+    results = [
+        WestfallYoung(model, n_resamples=99, random_state=0).fit(*data).adjusted_pvalues_
+        for model in (fitted, Regression("x0", controls="x1", cov="classical"))
+    ]
+    assert_array_equal(*results)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (Regression("treat", "a", cov="HC3"), "cov must be one of"),
+        (Regression("treat", "a", cov="hac"), "lags"),
+        (Regression("treat", "a", lags=2), "lags applies"),
+        (Regression("treat", "a", cov="classical", cluster="school"), "cluster-robust"),
+        (Regression("treat", "a", cluster=["school", "year"]), "one column"),
+        (Regression("treat", "a", weights="a"), "negative"),
+        (Regression("treat", ["a", "gappy"], controls={"gapy": "age"}), "Did you mean 'gappy'"),
+        (Regression("treat", "a", alternative="larger"), "alternative must be"),
+        (Regression("treat", "a", null=None), "null must be"),
+        (Regression("treat"), "no outcomes"),
+        (Regression([], "a"), "needs regressors"),
+        (Regression("treat", "a", contrasts="treet - 1"), "Did you mean 'treat'"),
+        (Regression("treat", "a", contrasts="__import__('os')"), "not one of the tested terms"),
+        (IVRegression(["took", "dose"], "treat", "a"), "as many instruments"),
+        (FittedModel(lambda X, y: smf.ols("a ~ treat", X).fit(), "treet"), "Did you mean 'treat'"),
+    ],
+)
+def test_bad_settings(trial, model, message):
+    with pytest.raises(ValueError, match=message):
+        table(model, trial)
