@@ -1,6 +1,7 @@
 """The three pictures of a fitted adjuster. Each takes its summary table."""
 
-from typing import TYPE_CHECKING, Any
+import textwrap
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,69 +11,65 @@ from skwy._typing import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_STYLES = {True: ("rejected", "#d55e00"), False: ("not rejected", "#4d6f8c")}
 _MOST_NAMES = 40
-_LONGEST_NAME = 40
+_NAME_WIDTH = 36
+_NAME_LINES = 3
+_LEAST_PVALUE = 1e-12
+
+
+class _Style(NamedTuple):
+    label: str
+    color: str
+    pale: str  # opaque, since thousands of translucent lines add up to a solid block
+
+
+_STYLES = {
+    True: _Style("rejected", "#d55e00", "#f2b98c"),
+    False: _Style("not rejected", "#4d6f8c", "#ccd8e2"),
+}
 
 
 def intervals(table: pd.DataFrame, null: Array, alpha: float, ax: "Axes | None") -> "Axes":
-    """Few hypotheses are named, in the order given. Many are ranked by estimate."""
-    named = len(table) <= _MOST_NAMES
-    ax = _axes(ax, height=max(1.6 + 0.24 * len(table), 2.8) if named else 4.8)
-    table = table.assign(null=null)
-    if not named:
-        table = table.dropna(subset="lower").sort_values("estimate", ascending=False)
-    table = table.assign(row=np.arange(len(table)) + 1)
-    span = _span(table[["lower", "upper", "estimate", "null"]].to_numpy())
-    for group, label, color in _groups(table):
-        ends = group[["lower", "upper"]].clip(*span)  # an open end runs off the axes
-        ax.hlines(
-            group.row,
-            ends.lower,
-            ends.upper,
-            color,
-            lw=1.5 if named else 0.5,
-            alpha=1 if named or label == "rejected" else 0.25,
-        )
-        ax.plot(group.estimate, group.row, "o", color=color, ms=5 if named else 1.5, label=label)
-    if table.null.nunique() == 1:
-        ax.axvline(table.null.dropna().iloc[0], color="0.3", lw=0.8, ls="--")
+    """Few hypotheses are named, in the order given. Many are ranked, the strongest on top."""
+    named, shown = len(table) <= _MOST_NAMES, table.assign(null=null)
+    ax, shown = _named_rows(shown, ax) if named else _ranked_rows(shown, ax)
+    span = _span(shown[["lower", "upper", "estimate", "null"]].to_numpy())
+    for group, style in _groups(shown):
+        ends = group[["lower", "upper"]].clip(*span)
+        ax.hlines(group.row, ends.lower, ends.upper, style.color if named else style.pale, lw=1.5)
+        size = 5 if named else 2.5
+        ax.plot(group.estimate, group.row, "o", color=style.color, ms=size, label=style.label)
+        for side, arrow in [("lower", "<"), ("upper", ">")] if named else []:
+            is_open = np.isinf(group[side])
+            ax.plot(ends[side][is_open], group.row[is_open], arrow, color=style.color, ms=size)
+    if shown.null.nunique() == 1:
+        ax.axvline(shown.null.dropna().iloc[0], color="0.3", lw=0.8, ls="--", label="null")
     else:
-        ax.plot(table.null, table.row, "|", color="0.2", label="null")
-    if named:
-        ax.set_yticks(table.row, _short(table.index), parse_math=False)
-    else:
-        ax.set_ylabel("hypotheses, ranked by estimate")
-    ax.set(xlim=span, ylim=(len(table) * 1.01 + 0.6, 0.4 - 0.01 * len(table)))
+        tested = shown.dropna(subset="lower")
+        ax.plot(tested.null, tested.row, "|", color="0.2", ms=10 if named else 3, label="null")
+    margin = 0.02 * named * (span[1] - span[0])  # for the arrows
+    ax.set_xlim(span[0] - margin, span[1] + margin)
     ax.set_xlabel(f"estimate, with simultaneous {100 * (1 - alpha):g}% interval")
-    return _with_legend(ax)
+    return _with_legend(ax, table)
 
 
 def pvalues(table: pd.DataFrame, alpha: float, ax: "Axes | None") -> "Axes":
     ax = _axes(ax, height=4.8)
-    values = table[["pvalue", "adjusted_pvalue"]]
+    positive = table.adjusted_pvalue[table.adjusted_pvalue > 0].to_numpy()
+    bottom = max(positive.min(initial=alpha / 2), _LEAST_PVALUE)
     # Far below the smallest adjusted value, raw ones would only squeeze the rest together.
-    least_adjusted = np.clip(
-        values.adjusted_pvalue[values.adjusted_pvalue > 0].min()
-        if values.adjusted_pvalue.gt(0).any()
-        else alpha,
-        1e-12,
-        alpha,
-    )
-    floor = least_adjusted / (100 * len(table))
-    table = table.assign(
-        x=values.pvalue.clip(lower=floor), y=values.adjusted_pvalue.clip(lower=least_adjusted)
-    )
+    left = bottom / (100 * len(table))
     size = 5 if len(table) <= _MOST_NAMES else 2.5
-    for group, label, color in _groups(table):
-        beyond = group.pvalue < floor
-        ax.plot(group.x[~beyond], group.y[~beyond], "o", color=color, ms=size, label=label)
-        ax.plot(group.x[beyond], group.y[beyond], "<", color=color, ms=size + 1)
-    ax.plot([least_adjusted, 1], [least_adjusted, 1], color="0.6", lw=0.8, label="unadjusted")
+    for group, style in _groups(table):
+        x, y = group.pvalue.clip(lower=left), group.adjusted_pvalue.clip(lower=bottom)
+        beyond = (group.pvalue < left) | (group.adjusted_pvalue < bottom)
+        ax.plot(x[~beyond], y[~beyond], "o", color=style.color, ms=size, label=style.label)
+        if beyond.any():
+            _mark_beyond(ax, (x[beyond].min(), y[beyond].min()), beyond.sum(), "<", style)
+    ax.plot([bottom, 1], [bottom, 1], color="0.6", lw=0.8, label="unadjusted")
     ax.axhline(alpha, color="0.3", lw=0.8, ls="--", label=f"alpha = {alpha:g}")
-    note = " (◀ smaller still)" if (values.pvalue < floor).any() else ""
-    ax.set(xscale="log", yscale="log", xlabel=f"raw p-value{note}", ylabel="adjusted p-value")
-    return _with_legend(ax)
+    ax.set(xscale="log", yscale="log", xlabel="raw p-value", ylabel="adjusted p-value")
+    return _with_legend(ax, table)
 
 
 def null(
@@ -83,44 +80,29 @@ def null(
     by_pvalue: bool,
     ax: "Axes | None",
 ) -> "Axes":
+    """A histogram of each draw's extreme, with a tick under it for each observed statistic."""
     ax = _axes(ax, height=4.0)
     unit = np.log(10) if by_pvalue else 1.0
-    extremes, finite = extremes / unit, extremes[np.isfinite(extremes)] / unit
+    finite = extremes[np.isfinite(extremes)] / unit
     edge = 2 * max(np.quantile(finite, 0.995), 1.0) if len(finite) else 2.0
-    ax.hist(
-        np.minimum(extremes, edge),
-        bins=50,
-        density=bool(len(extremes)),
-        color="0.8",
-        label="null draws",
-    )
-    for group, label, color in _groups(table):
-        beyond, height = group.observed / unit > edge, 0.08 if label == "rejected" else 0.04
-        style: dict[str, Any] = {"color": color, "transform": ax.get_xaxis_transform()}
+    counts, bins = np.histogram(np.clip(extremes / unit, -edge, edge), bins=50)
+    ax.stairs(counts, bins, fill=True, color="0.8", label="null draws")
+    top, width = max(counts.max(), 1), 1.5 if len(table) <= _MOST_NAMES else 0.6
+    for group, style in _groups(table):
+        observed = (group.observed / unit).clip(lower=-edge)
+        beyond = observed > edge
         ax.vlines(
-            group.observed[~beyond] / unit,
-            0,
-            height,
-            label=label,
-            lw=1.5 if len(table) <= _MOST_NAMES else 0.6,
-            **style,
+            observed[~beyond], -0.1 * top, -0.02 * top, style.color, label=style.label, lw=width
         )
         if beyond.any():
-            ax.plot(edge, height / 2, ">", **style)
-            ax.text(edge, 1.2 * height, f"{beyond.sum():,} beyond", ha="right", **style)
+            _mark_beyond(ax, (1.02 * edge, -0.06 * top), beyond.sum(), ">", style)
     if np.isfinite(critical):
-        ax.axvline(
-            min(critical / unit, edge),
-            color="0.3",
-            lw=0.8,
-            ls="--",
-            label=f"single-step {100 * alpha:g}% level",
-        )
-    ax.set(
-        xlabel="-log10 of the smallest p-value" if by_pvalue else "the largest t statistic",
-        ylabel="density",
-    )
-    return _with_legend(ax)
+        label = f"single-step {100 * alpha:g}% level"
+        ax.axvline(min(critical / unit, edge), color="0.3", lw=0.8, ls="--", label=label)
+    ax.set_yticks([tick for tick in ax.get_yticks() if tick >= 0 and tick == round(tick)])
+    ax.set(ylim=(-0.12 * top, 1.05 * top), ylabel="draws")
+    ax.set_xlabel("−log₁₀ of the smallest p-value" if by_pvalue else "the largest t statistic")
+    return _with_legend(ax, table)
 
 
 def _axes(ax: "Axes | None", height: float) -> "Axes":
@@ -135,10 +117,35 @@ def _axes(ax: "Axes | None", height: float) -> "Axes":
     return pyplot.subplots(figsize=(7.2, height), layout="constrained")[1]
 
 
-def _groups(table: pd.DataFrame) -> list[tuple[pd.DataFrame, str, str]]:
+def _named_rows(table: pd.DataFrame, ax: "Axes | None") -> tuple["Axes", pd.DataFrame]:
+    names = [_wrapped(name) for name in table.index]
+    heights = np.array([0.26 + 0.16 * name.count("\n") for name in names])  # in inches
+    table = table.assign(row=heights.cumsum() - heights / 2)
+    ax = _axes(ax, height=max(1.1 + heights.sum(), 2.4))
+    ax.set_yticks(table.row, names, parse_math=False)
+    ax.set_ylim(heights.sum(), 0)
+    blank = table[table.lower.isna()]
+    for row, adjusted in zip(blank.row, blank.adjusted_pvalue, strict=True):
+        note = "not tested" if np.isnan(adjusted) else "no estimate"
+        place = ax.get_yaxis_transform()
+        ax.text(0.98, row, note, transform=place, ha="right", va="center", color="0.45")
+    return ax, table
+
+
+def _ranked_rows(table: pd.DataFrame, ax: "Axes | None") -> tuple["Axes", pd.DataFrame]:
+    """On a logarithmic axis, so that a few rejections among thousands have room."""
+    table = table.dropna(subset="lower").sort_values(["adjusted_pvalue", "pvalue"])
+    ax = _axes(ax, height=4.8)
+    ax.set(yscale="log", ylim=(1.1 * max(len(table), 10), 0.85), ylabel="rank by p-value")
+    ax.yaxis.set_major_formatter("{x:,.0f}")
+    ax.tick_params(axis="y", which="minor", labelleft=False)
+    return ax, table.assign(row=np.arange(len(table)) + 1)
+
+
+def _groups(table: pd.DataFrame) -> list[tuple[pd.DataFrame, _Style]]:
     """The hypotheses that were tested, the rejected ones last so that they lie on top."""
     tested = table.dropna(subset="adjusted_pvalue")
-    return [(group, *_STYLES[bool(rejected)]) for rejected, group in tested.groupby("rejected")]
+    return [(group, _STYLES[bool(rejected)]) for rejected, group in tested.groupby("rejected")]
 
 
 def _span(values: Array) -> tuple[float, float]:
@@ -148,23 +155,43 @@ def _span(values: Array) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _short(names: pd.Index) -> list[str]:
-    half = _LONGEST_NAME // 2
-    return [
-        name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
-        for name in names
-    ]
+def _wrapped(name: str) -> str:
+    """The middle of a very long name is cut, since its end often holds the arm or the subgroup."""
+    lines = textwrap.wrap(name, _NAME_WIDTH)
+    if len(lines) > _NAME_LINES:
+        lines = [*lines[: _NAME_LINES - 1], "…" + " ".join(lines)[1 - _NAME_WIDTH :]]
+    return "\n".join(lines)
 
 
-def _with_legend(ax: "Axes") -> "Axes":
+def _mark_beyond(
+    ax: "Axes", at: tuple[float, float], count: int, arrow: str, style: _Style
+) -> None:
+    """One arrow for the hypotheses that lie off the scale."""
+    ax.plot(*at, arrow, color=style.color)
+    ax.annotate(
+        f"{count:,} beyond",
+        at,
+        xytext=(-4, 8) if arrow == "<" else (4, 13),
+        textcoords="offset points",
+        ha="left" if arrow == "<" else "right",
+        color=style.color,
+    )
+
+
+def _with_legend(ax: "Axes", table: pd.DataFrame) -> "Axes":
+    """Above the axes, where it hides nothing."""
     ax.spines[["top", "right"]].set_visible(False)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            ncols=4,
-            frameon=False,
-            fontsize="small",
-            borderaxespad=0.2,
-        )
+    if n_untested := table.adjusted_pvalue.isna().sum():
+        ax.plot([], [], " ", label=f"{n_untested:,} not tested")
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=5,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.2,
+        columnspacing=1.2,
+        handlelength=1.5,
+        handletextpad=0.4,
+    )
     return ax
