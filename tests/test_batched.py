@@ -158,6 +158,24 @@ def test_association_with_clusters(trial, resampler, equal_var):
     )
 
 
+@pytest.mark.parametrize("moved", ["sex", "year", "w", "age"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        Regression("treat", Y, subgroups="sex", absorb="year", weights="w", controls="age"),
+        Regression("treat", Y, subgroups=["sex", "policy"]),
+        MeanDifference("treat", Y, subgroups="sex", covariates="age"),
+    ],
+)
+def test_other_columns_that_move_with_the_treatment(trial, model, moved):
+    assert_same_as_refitting(model, StratifiedPermutation(["treat", moved]), trial)
+
+
+def test_rerandomization_to_values_that_no_row_has(trial):
+    resampler = Rerandomization(lambda X, rng: rng.integers(3, size=len(X)), "treat")
+    assert_same_as_refitting(Regression("treat", Y), resampler, trial)
+
+
 def test_hac_under_blocks(trial):
     assert_same_as_refitting(Regression("dose", Y, cov="hac", lags=3), BlockBootstrap(), trial)
 

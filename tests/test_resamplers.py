@@ -33,6 +33,7 @@ from skwy import (
 )
 from skwy._hypotheses.linear import errors
 from skwy._resampling import schemes
+from skwy.exceptions import SkwyWarning
 from tests.support import OUTCOMES, ignoring_advice, make_trial, step_down
 
 
@@ -369,6 +370,23 @@ def test_association_is_a_regression_under_every_resampler(trial, resampler):
     assert_array_equal(features.adjusted_pvalues_, regression.adjusted_pvalues_)
 
 
+@pytest.mark.parametrize(
+    "resampler",
+    [Bootstrap(), StratifiedPermutation("treat"), *ERROR_DRAWS[::2], MultiplierBootstrap()],
+    ids=repr,
+)
+@pytest.mark.parametrize("model", [Regression, MeanDifference])
+def test_empty_and_constant_outcomes_cost_one_warning(model, resampler):
+    trial = make_trial(1200).assign(empty=np.nan, constant=0.1)
+    test = WestfallYoung(
+        model("treat", ["empty", "c", "constant"]), resampler, n_resamples=99, random_state=0
+    )
+    with pytest.warns(SkwyWarning, match="'empty'.*'constant'") as caught:
+        test.fit(trial)
+    assert len(caught) == 1
+    assert_array_equal(np.isnan(test.adjusted_pvalues_), [True, False, True])
+
+
 class Shuffle(Resampler):
     imposes_null = True
 
@@ -396,6 +414,7 @@ def test_the_users_own_permutation(trial, resampler):
         (Bootstrap, TypeError, "instance"),
         (BlockBootstrap(120), ValueError, "nothing to draw"),
         (BlockBootstrap(kind="rolling"), ValueError, "kind must be"),
+        (Bootstrap(strata=np.arange(120) % 2), ValueError, "Pass labels"),
         (Subsampling(rate=0), ValueError, "rate"),
         (WildBootstrap(weights="normal"), ValueError, "weights must be"),
         (StratifiedPermutation(), ValueError, "shuffles y"),

@@ -38,7 +38,7 @@ from skwy import (
     WestfallYoung,
 )
 from skwy._data.table import SparseTable
-from skwy._hypotheses.screening import association
+from skwy._hypotheses.screening import problem
 from skwy.exceptions import DesignError, SkwyWarning
 from tests.support import OUTCOMES, ignoring_advice
 
@@ -84,7 +84,8 @@ def test_pvalues_are_scikit_learns(load, peer, form):
         (lambda y: y, "auto", f_classif),
         (lambda y: y.astype(str), "auto", f_classif),
         (lambda y: pd.Categorical(y), "auto", f_classif),
-        (lambda y: y.astype(float), "auto", f_regression),
+        (lambda y: y.astype(float), "auto", f_classif),
+        (lambda y: y / 2, "auto", f_regression),
         (lambda y: y, "continuous", f_regression),
         (lambda y: y / 2, "classes", f_classif),
     ],
@@ -163,7 +164,7 @@ def test_any_container_and_one_warning_for_constant_columns(
     X, y = counts
     test = WestfallYoung(hypothesis, resampler, n_resamples=99, random_state=0)
     expected = test.fit(np.delete(X, [7, 8], axis=1), y).adjusted_pvalues_
-    monkeypatch.setattr(association, "_CHUNK", 80 * 16)
+    monkeypatch.setattr(problem, "CHUNK", 80 * 16)
     densify, widths = SparseTable._numbers, [0]
     monkeypatch.setattr(
         SparseTable,
@@ -213,6 +214,16 @@ def test_score_functions(counts):
     test = WestfallYoung(information, **options).fit(X, y)
     assert_allclose(test.estimates_[0], stats.entropy(np.bincount(y)))
     assert_array_equal(test.get_support(), [True, False, False])
+
+
+@pytest.mark.parametrize("score", [f_classif, chi2])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_score_functions_warn_once_of_constant_columns(counts, score, form):
+    X, y = counts
+    with pytest.warns(SkwyWarning, match=r"'x7', 'x8' \(constant") as caught:
+        test = WestfallYoung(ScoreFunction(score), n_resamples=19).fit(form(X[:, :9]), y)
+    assert len(caught) == 1
+    assert_array_equal(np.flatnonzero(np.isnan(test.adjusted_pvalues_)), [7, 8])
 
 
 @pytest.mark.parametrize("adjuster", ADJUSTERS)

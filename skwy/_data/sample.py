@@ -66,6 +66,10 @@ class Sample:
         if cluster is not None:
             self.clusters = self.named_clusters(cluster)
             self.cluster_labels = self.series(as_names(cluster)[0]).to_numpy()
+        if len(as_names(strata)) == self.n_rows and as_names(strata)[0] not in self:
+            raise ValueError(
+                "A resampler's strata name columns. Pass labels as fit(X, y, strata=)."
+            )
         if strata is not None:
             self.strata = self.grouping(strata, "stratum")
         self.reserved = as_names(cluster) + as_names(strata)
@@ -200,6 +204,11 @@ class Sample:
 def _as_tables(given: dict[str, Data]) -> dict[str, Table]:
     if given["X"] is None:
         raise ValueError("X is None. Pass the data as fit(X) or fit(X, y).")
+    for role in ("groups", "strata"):
+        if isinstance(given[role], str):
+            raise ValueError(
+                f"fit takes {role} as one label a row. Name a column on the resampler."
+            )
     tables = {role: as_table(data, role) for role, data in given.items() if data is not None}
     n_rows = tables["X"].n_rows
     for role, table in tables.items():

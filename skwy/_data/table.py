@@ -80,6 +80,10 @@ class Table(ABC):
                 break
         return rows
 
+    def constant_columns(self) -> Array:
+        values = self.matrix(self.names)
+        return (values == values[:, :1]).all(axis=1)
+
     def copy(self) -> Data:
         return self.data.copy()
 
@@ -148,6 +152,9 @@ class SparseTable(Table):
 
     def empty_rows(self, rows: Array) -> Array:
         return rows[:0]
+
+    def constant_columns(self) -> Array:
+        return (self.by_column.max(axis=0) - self.by_column.min(axis=0)).toarray().ravel() == 0
 
     def take(self, rows: Array) -> Data:
         return self._by_row[rows].asformat(self.data.format)

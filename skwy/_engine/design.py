@@ -21,6 +21,7 @@ from skwy._resampling.draws import (
     SignFlips,
 )
 from skwy._resampling.resamplers.base import strata_of_units
+from skwy._typing import Array
 from skwy.exceptions import DesignError
 
 _FEW_CLUSTERS = 20
@@ -106,9 +107,8 @@ def _strata(family: Family, draws: Draws) -> Iterator[str]:
             "data. If whole groups were assigned or sampled, they are clusters, not strata."
         )
     elif isinstance(draws, RowDraws) and sample.strata:
-        small = (strata.counts < _SMALL_STRATUM)[strata.codes][
-            draws.units_of(np.arange(sample.n_rows))
-        ]
+        units = draws.units_of(np.arange(sample.n_rows))
+        small = strata.counts[strata.codes[units]] < _SMALL_STRATUM
         if small.mean() > 0.5 or any(small[arm].all() for arm in _arms(family)):
             yield (
                 f"Most rows, or a whole arm, lie in strata of fewer than {_SMALL_STRATUM} units, "
@@ -117,7 +117,7 @@ def _strata(family: Family, draws: Draws) -> Iterator[str]:
             )
 
 
-def _arms(family: Family) -> Iterator[np.ndarray]:
+def _arms(family: Family) -> Iterator[Array]:
     """The rows of each arm: each level of a tested column that is a category or has few values."""
     terms = [own for m in family.members for own in (m.reading.traits.terms or {}).values()]
     for name in {name for own in terms for name in own if name in family.sample}:
@@ -128,19 +128,16 @@ def _arms(family: Family) -> Iterator[np.ndarray]:
 
 
 def _reassignment(family: Family, draws: Reassignments) -> Iterator[str]:
-    sample, moved = family.sample, set(draws.moved)
     for name in draws.moved:
-        if draws.clusters and not draws.clusters.holds_constant(
-            sample.read(name, read_either).values
-        ):
+        values = family.sample.read(name, read_either).values
+        if draws.clusters and not draws.clusters.holds_constant(values):
             yield (
                 f"{name!r} varies inside a cluster, so it cannot be permuted by whole clusters. "
                 "Permute a column that was assigned by cluster, pass the groups as strata to "
                 "permute within them, or use ClusterBootstrap or WildBootstrap."
             )
-    shifted = (np.nan_to_num(family.findings.null) != 0) | family.each(
-        lambda r: r.traits.shifted_null
-    )
+    shifted = family.each(lambda reading: reading.traits.shifted_null)
+    shifted |= np.nan_to_num(family.findings.null) != 0
     if shifted.any():
         yield (
             f"A permutation imposes no effect, but {listing(family.names[shifted], 3)} have a null "
@@ -148,23 +145,27 @@ def _reassignment(family: Family, draws: Reassignments) -> Iterator[str]:
             "Estimate(score, null=None)."
         )
     for member in family.members:
-        traits = member.reading.traits
-        if traits.terms is None:
-            continue
-        strata = sample.strata if isinstance(draws, Permutations) else None
-        untouched = _untouched(traits, moved, sample, strata) if traits.terms else ["the mean"]
-        if untouched:
-            yield (
-                f"Reassigning {listing(draws.moved, 3)} leaves {listing(untouched, 3)} of "
-                f"{member.title!r} untouched, so the draws do not impose its null. Permute the "
-                "tested column, or use a bootstrap, or SignFlip for a mean."
-            )
-        if not moved.isdisjoint(traits.outcomes) and not moved.issuperset(traits.adjusters):
-            yield (
-                f"Shuffling the outcomes of {member.title!r} cuts their tie to its controls, "
-                "covariates or absorbed effects, which inflates the error rate. Permute the tested "
-                "column, as in StratifiedPermutation('treat'), or use FreedmanLane."
-            )
+        if member.reading.traits.terms is not None:
+            yield from _moved_columns(member.title, member.reading.traits, family.sample, draws)
+
+
+def _moved_columns(
+    title: str, traits: Traits, sample: Sample, draws: Reassignments
+) -> Iterator[str]:
+    moved, strata = set(draws.moved), sample.strata if isinstance(draws, Permutations) else None
+    untouched = _untouched(traits, moved, sample, strata) if traits.terms else ["the mean"]
+    if untouched:
+        yield (
+            f"Reassigning {listing(draws.moved, 3)} leaves {listing(untouched, 3)} of {title!r} "
+            "untouched, so the draws do not impose its null. Permute the tested column, or use a "
+            "bootstrap, or SignFlip for a mean."
+        )
+    if not moved.isdisjoint(traits.outcomes) and not moved.issuperset(traits.adjusters):
+        yield (
+            f"Shuffling the outcomes of {title!r} cuts their tie to its controls, covariates or "
+            "absorbed effects, which inflates the error rate. Permute the tested column, as in "
+            "StratifiedPermutation('treat'), or use FreedmanLane."
+        )
 
 
 def _untouched(

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skwy._engine.capture import Caught, capturing
+from skwy._capture import Caught, capturing
 from skwy._engine.family import Family, Member
-from skwy._engine.workers import Schedule
+from skwy._engine.schedule import Schedule
 from skwy._hypotheses.base import Kernel
 from skwy._hypotheses.reading import Recorder
 from skwy._hypotheses.results import Batch
@@ -14,7 +14,7 @@ from skwy._resampling.draws import Draws, GaussianEstimates
 from skwy.exceptions import DesignError
 
 #: How many estimates a block of draws may hold.
-MOST_ESTIMATES = 2**21
+MOST_ESTIMATES = 2**19
 
 
 @dataclass

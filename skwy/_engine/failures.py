@@ -31,10 +31,8 @@ class Failures:
         """Warn of what was left out, or refuse if that is too much."""
         dropped, n_draws = self.draws.n_draws - n_valid, self.draws.n_draws
         if self._too_many(np.array(dropped)):
-            raise self._error(
-                f"Together the hypotheses fail {dropped:,} times, which is",
-                active & (self.counts > 0),
-            )
+            subject = f"Together, with {dropped:,} failed draws, the hypotheses fail"
+            raise self._error(subject, active & (self.counts > 0))
         if (live & ~active).any():
             warn(
                 f"Some hypotheses fail in more than {self.max_share:.0%} of the {n_draws:,} draws, "
@@ -51,31 +49,26 @@ class Failures:
         return (counts / self.draws.n_draws > self.max_share) | (counts == self.draws.n_draws)
 
     def _error(self, subject: str, culprits: Array) -> ResamplingError:
-        remedy = (
-            ""
-            if self.draws.imposes_null
-            else " With a small arm or a rare event, use a permutation (StratifiedPermutation)."
-        )
-        return ResamplingError(
+        message = (
             f"{subject} in more than max_failures={self.max_share:g} of the {self.draws.n_draws:,} "
-            f"draws: {self._describe(culprits)}.{remedy}"
+            f"draws: {self._describe(culprits)}."
         )
+        if not self.draws.imposes_null:
+            message += (
+                " With a small arm or a rare event, use a permutation (StratifiedPermutation)."
+            )
+        return ResamplingError(message)
 
     def _describe(self, culprits: Array) -> str:
-        places = np.flatnonzero(culprits)
-        places = places[np.argsort(-self.counts[places], kind="stable")]
-        cause = (
-            "not estimable"
-            if self.draws.imposes_null
-            else "not estimable, or a standard error of 0"
+        """The worst few with their causes, and the names of the rest."""
+        names, places = self.family.names, np.flatnonzero(culprits)
+        worst, rest = np.split(places[np.argsort(-self.counts[places], kind="stable")], [5])
+        text = ", ".join(
+            f"{names[i]!r} ({self.counts[i]:,} draws; {self._cause(i)})" for i in worst
         )
-        errors = self.family.each(lambda reading: None)
-        for member in self.family.members:
-            errors[member.places] = self.notes.first_errors.get(member.places.start)
-        described = [
-            f"{self.family.names[place]!r} ({self.counts[place]:,} draws; {errors[place] or cause})"
-            for place in places[:5]
-        ]
-        return ", ".join(described) + (
-            f", and also {listing(self.family.names[places[5:]], 25)}" if len(places) > 5 else ""
-        )
+        return f"{text}, and also {listing(names[rest], 25)}" if len(rest) else text
+
+    def _cause(self, place: int) -> str:
+        member = next(member for member in self.family.members if place < member.places.stop)
+        usual = "not estimable" + ("" if self.draws.imposes_null else ", or a standard error of 0")
+        return self.notes.first_errors.get(member.places.start, usual)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from skwy._capture import Caught, capturing
 from skwy._checks import listing, warn
 from skwy._data.column import holds_numbers
 from skwy._data.sample import Dataset, Sample
 from skwy._engine import naming
-from skwy._engine.capture import Caught, capturing
 from skwy._engine.findings import Findings
 from skwy._hypotheses.base import Builtin, Problem
 from skwy._hypotheses.fitted import takes_groups

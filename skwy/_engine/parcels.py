@@ -12,6 +12,7 @@ import numpy as np
 Task = Callable[[range], Any]
 
 _opened: dict[str, Task] = {}
+_opening = threading.Lock()
 
 
 class Shared:
@@ -48,16 +49,20 @@ class Packed:
         self.contents = np.frombuffer(pickle.dumps(wrapped, protocol=5), dtype=np.uint8)
 
     def __call__(self, span: range) -> Any:
-        task = _opened.get(self.key)
-        if task is None:
-            _opened.clear()
-            task = _opened[self.key] = pickle.loads(self.contents.data)
+        with _opening:
+            if self.key not in _opened:
+                _opened.clear()
+                _opened[self.key] = pickle.loads(self.contents.data)
+            task = _opened[self.key]
         return task(span)
 
 
 def on_cluster(task: Task, client: Any) -> Any:
     """For Dask. Unlike scattered data, a future is computed again if its worker is lost."""
-    return client.submit(_unchanged, Packed(task), pure=False)
+    from dask import config
+
+    with config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+        return client.submit(_unchanged, Packed(task), pure=False)
 
 
 def call(parcel: Task, span: range) -> Any:

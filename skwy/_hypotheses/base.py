@@ -56,6 +56,9 @@ class Problem(ABC):
         """Each hypothesis's residuals, scaled so that their squares add up to their variance."""
         raise self._lacking("residuals")
 
+    def _each_failure(self, reason: str) -> Mapping[int, str]:
+        return dict.fromkeys(np.flatnonzero(np.isnan(self.observed.value[0])).tolist(), reason)
+
     def _lacking(self, what: str) -> DesignError:
         return DesignError(
             f"The tests of {listing(short_names(self.labels), 3)} have no {what} for this "

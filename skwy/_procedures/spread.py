@@ -10,6 +10,6 @@ def centre_and_spread(draws: Array) -> tuple[Array, Array]:
     shifted = draws - draws[0]
     centre = draws[0] + shifted.mean(axis=0)
     if len(draws) < 2:
-        return centre, np.zeros(len(centre))
+        return centre, np.full(len(centre), np.nan)
     spread = shifted.std(axis=0, ddof=1)
     return centre, np.where(spread > 1e-14 * np.abs(centre), spread, 0.0)

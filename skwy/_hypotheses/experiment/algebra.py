@@ -29,16 +29,17 @@ class Arm:
         return (self.shift - other.shift) + (self.excess - other.excess)
 
     def loadings(self, slopes: Array) -> Array:
-        """The weights on a unit's variables that give its influence on ``slopes · levels``."""
-        slopes = slopes * np.ones(self.excess.shape)
-        loadings = np.zeros(self.moments.shape[:-1])
-        loadings[..., DENOMINATOR], loadings[..., NUMERATOR:] = -dot(slopes, self.excess), slopes
-        return loadings * (np.sqrt(self.correction)[..., None] / self.total)
+        """Weights on a unit's variables that give its influence on ``slopes · levels``.
+
+        Their first axis is the variables, from the denominator on.
+        """
+        slopes = slopes * (np.sqrt(self.correction)[..., None] / self.total)
+        return np.stack([-dot(slopes, self.excess), *np.moveaxis(slopes, -1, 0)])
 
     def variance(self, loadings: Array) -> tuple[Array, Array]:
         """The variance, and the size of the terms that cancel in it."""
-        gross = dot(loadings**2, np.einsum("...ii->...i", self.moments))
-        return _bilinear(loadings, self.moments, loadings), gross
+        squares = np.einsum("...ii->i...", self.moments)[DENOMINATOR:]
+        return _bilinear(loadings, self.moments, loadings), (loadings**2 * squares).sum(axis=0)
 
     def scatter(self, offset: Array) -> Array:
         """The variables' sums of products about the levels plus `offset`."""
@@ -120,4 +121,4 @@ def _cuped_weights(treated: Arm, control: Arm, gap: Array, share: Array) -> Arra
 
 
 def _bilinear(left: Array, matrix: Array, right: Array) -> Array:
-    return dot(left, dot(matrix, right[..., None, :]))
+    return np.einsum("i...,...ij,j...->...", left, matrix[..., DENOMINATOR:, DENOMINATOR:], right)

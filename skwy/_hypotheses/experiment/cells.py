@@ -71,10 +71,14 @@ class Products:
         metrics = np.arange(self.n_metrics)
         columns = {key: starts[i] + metrics % sizes[i] for i, key in enumerate(distinct)}
         index = [[columns[frozenset([id(u), id(v)])] for v in right] for u in left]
-        self.index = np.transpose(index, (2, 0, 1))
+        self.index = np.array(index)
 
     def request(self) -> Request:
         return Request(self.units, np.concatenate([u * v for u, v in self.factors]))
+
+    def moments(self, totals: Array) -> Array:
+        """Draws × metrics × variables × variables, with the metrics adjacent in memory."""
+        return np.moveaxis(totals.take(self.index, axis=1), -1, 1)
 
     def totals(self, counts: Array | None = None) -> Array:
         """What `request` would give for one draw, or for the data."""

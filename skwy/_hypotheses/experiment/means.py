@@ -10,7 +10,7 @@ from skwy._data.column import read_numbers
 from skwy._data.sample import Sample
 from skwy._hypotheses.base import Composite, Kernel, Problem, nulls
 from skwy._hypotheses.experiment.algebra import Arm, Outcome, difference, welch_anova
-from skwy._hypotheses.experiment.cells import Cell, Metrics, Products
+from skwy._hypotheses.experiment.cells import DENOMINATOR, PRESENT, Cell, Metrics, Products
 from skwy._hypotheses.experiment.layout import ArmsProblem, Comparison
 from skwy._hypotheses.influence import Influence
 from skwy._hypotheses.linear.problem import LinearProblem
@@ -86,7 +86,7 @@ class MeansProblem(ArmsProblem):
             zip(self.contests, self._outcomes, strict=True)
         ):
             for cell, loadings in zip(contest, outcome.loadings, strict=True):
-                by_cell[cell].append((self._places(number), loadings[0]))
+                by_cell[cell].append((self._places(number), loadings[:, 0].T))
         return [
             _influence(self.cells[cell], *zip(*own, strict=True)) for cell, own in by_cell.items()
         ]
@@ -165,11 +165,14 @@ class MeansProblem(ArmsProblem):
             self.contests[number], outcome.loadings, (1, -1), strict=True
         ):
             cell, arm = self.cells[position], self._arms[0][position]
-            influence = sum(w[:, None] * v for w, v in zip(loadings[0].T, cell.by_row, strict=True))
+            influence = sum(
+                w[:, None] * v
+                for w, v in zip(loadings[:, 0], cell.by_row[DENOMINATOR:], strict=True)
+            )
             errors = sign * influence * (arm.n_rows / np.sqrt(arm.correction)).T
             X[cell.rows] = sign > 0
             y[:, cell.rows] = np.where(
-                cell.by_row[0], errors + (sign > 0) * outcome.batch.value.T, np.nan
+                cell.by_row[PRESENT], errors + (sign > 0) * outcome.batch.value.T, np.nan
             )
         y[np.isinf(y)] = np.nan
         settings = Settings("x0", null=self.null[self._places(number)])
@@ -196,7 +199,7 @@ def _as_arms(
     cells: list[Cell], products: dict[Pair, Products], totals: list[Array]
 ) -> tuple[list[Arm], dict[Pair, Array]]:
     moments = {
-        key: total[:, own.index] for (key, own), total in zip(products.items(), totals, strict=True)
+        key: own.moments(total) for (key, own), total in zip(products.items(), totals, strict=True)
     }
     return [Arm(moments[i,], cell.shift) for i, cell in enumerate(cells)], moments
 
@@ -212,10 +215,10 @@ def _covariates(sample: Sample, names: list[list[str]]) -> list[Array]:
 
 def _influence(cell: Cell, places: tuple[Array, ...], loadings: tuple[Array, ...]) -> Influence:
     """`loadings` are metrics × variables, for each contest that the cell is in."""
-    stacked, variables = np.concatenate(loadings), cell.by_row[2:]
+    stacked, variables = np.concatenate(loadings), cell.by_row[DENOMINATOR:]
     hypotheses = np.arange(len(stacked))
     columns = []
-    for weights, variable in zip(stacked.T[2:], variables, strict=True):
+    for weights, variable in zip(stacked.T, variables, strict=True):
         columns.append(np.zeros((len(stacked), len(variable))))
         columns[-1][hypotheses, hypotheses % len(variable)] = weights
     return Influence(np.concatenate(places), cell.rows, variables, np.hstack(columns))

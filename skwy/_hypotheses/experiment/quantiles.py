@@ -32,9 +32,7 @@ class QuantilesProblem(ArmsProblem):
         return self._estimate(np.ones((1, self.sample.n_rows), dtype=np.uint8), lambda rows: rows)
 
     def reasons(self) -> Mapping[int, str]:
-        return dict.fromkeys(
-            np.flatnonzero(np.isnan(self.observed.value[0])).tolist(), "empty in an arm"
-        )
+        return self._each_failure("empty in an arm")
 
     def _counts_kernel(self, draws: RowDraws) -> Kernel:
         return lambda block: self._estimate(block, draws.units_of)

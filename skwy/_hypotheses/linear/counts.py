@@ -5,39 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from skwy._arrays import CACHE, dot, inverse, runs
+from skwy._arrays import dot, inverse
 from skwy._data.grouping import Grouping
 from skwy._hypotheses.linear.model import Model
 from skwy._hypotheses.linear.moments import ByCell, ByCluster, ByRow, Layout, Moments
+from skwy._hypotheses.linear.shortcuts import DELICATE, in_slices, mend, nuisance, stays_whole
 from skwy._hypotheses.linear.solver import Solver, orthonormal
 from skwy._hypotheses.sums import Part, Request
 from skwy._hypotheses.targets import Fit
 from skwy._resampling.draws import RowDraws
 from skwy._typing import Array
 
-#: A variance or pivot below this share of its usual size has lost too many digits to moments.
-DELICATE = 1e-5
 #: A pivot below this is a control that the draw lacks.
 _ABSENT = 1e-13
 _MOST_CELLS = 8
 _MOST_FEATURES = 2**27
-
-
-def in_slices(fit: Callable[[Array], Fit], block: Array, width: int) -> Fit:
-    """Fit a few draws at a time, so that each one's `width` numbers stay in the cache."""
-    fits = [fit(block[draws]) for draws in runs(len(block), CACHE // width)]
-    return Fit(*map(np.concatenate, zip(*fits, strict=True)))
-
-
-def mend(fit: Fit, delicate: Array, refit: Callable[[Array, Array], Fit]) -> Fit:
-    """Replace the `delicate` (draws × outcomes) results by ``refit(draws, outcomes)``."""
-    if delicate.any():
-        draws, outcomes = np.flatnonzero(delicate.any(axis=1)), np.flatnonzero(delicate.any(axis=0))
-        exact = refit(draws, outcomes)
-        fit.coef[draws[:, None], :, outcomes] = exact.coef.mT
-        fit.cov[draws[:, None], :, outcomes] = exact.cov.mT
-        fit.df[draws], fit.n_obs[draws] = exact.df, exact.n_obs
-    return fit
 
 
 def counts_part(solver: Solver, draws: RowDraws) -> Part[Fit]:
@@ -55,21 +37,6 @@ def counts_part(solver: Solver, draws: RowDraws) -> Part[Fit]:
         kernel = _FromMoments(solver, units, drawn, directly)
         return Part(kernel.requests(), kernel.finish)
     return Part([], lambda totals, block: directly(block))
-
-
-def stays_whole(model: Model, drawn: Array | None) -> bool:
-    """Whether a draw treats all rows of each cluster, and of each absorbed level, alike."""
-    groups = [model.clusters, model.effects.levels if model.effects.are_absorbed else None]
-    return all(drawn is not None and own.holds_constant(drawn) for own in groups if own)
-
-
-def nuisance(solver: Solver) -> Array:
-    """An orthonormal basis (columns × rows) of the intercept and the controls."""
-    model, controls = solver.model, solver.controls[0]
-    if model.effects.levels is None or model.effects.are_absorbed:
-        return controls[controls.any(axis=1)]
-    constant = np.ones(len(model.rows)) if model.weights is None else np.sqrt(model.weights)
-    return np.vstack([constant / np.linalg.norm(constant), controls[controls.any(axis=1)]])
 
 
 class _FromMoments:
@@ -154,9 +121,8 @@ def _are_few_features(model: Model, drawn: Array | None) -> bool:
     n_rows, n_outcomes = max(len(model.rows), 1), model.outcomes.shape[1]
     n_columns = model.width // n_rows - n_outcomes + 1
     n_units = n_rows if drawn is None else Grouping(drawn).size
-    return n_columns * (n_columns / 2 + n_outcomes) * n_units <= max(
-        _MOST_FEATURES, 8 * model.width
-    )
+    n_features = n_columns * (n_columns / 2 + n_outcomes)
+    return n_features * n_units <= max(_MOST_FEATURES, 8 * model.width)
 
 
 def _layout(

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from skwy._arrays import CACHE, dot, runs
-from skwy._hypotheses.linear.counts import DELICATE, in_slices, mend, nuisance, stays_whole
 from skwy._hypotheses.linear.moments import cluster_products
+from skwy._hypotheses.linear.shortcuts import DELICATE, in_slices, mend, nuisance, stays_whole
 from skwy._hypotheses.linear.solver import Solver, orthonormal
 from skwy._hypotheses.sums import Part, Request
 from skwy._hypotheses.targets import Fit, Targets
@@ -14,13 +14,9 @@ from skwy._resampling.draws import ErrorDraws, Multipliers
 from skwy._typing import Array
 
 
-def restricted(
-    solver: Solver, targets: Targets, target: int | None, null: Array
-) -> tuple[Array, Array]:
-    """The coefficients (terms × outcomes) and residuals with one target at its null, or none."""
+def restricted(solver: Solver, targets: Targets, target: int, null: Array) -> tuple[Array, Array]:
+    """The coefficients (terms × outcomes) and residuals with one target held at its null."""
     coef, residuals = solver.observed.coef[0], solver.observed.residuals[0]
-    if target is None:
-        return coef, residuals
     held = targets.restricted(target, coef, (solver.duals @ solver.duals.mT)[0], null)
     return held, residuals + np.dot(np.nan_to_num(coef - held).T, solver.tested[0])
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,23 +11,30 @@ from skwy._arrays import dot, reciprocal
 from skwy._data.sample import Sample
 from skwy._hypotheses.base import Kernel, Problem, nulls
 from skwy._hypotheses.influence import Influence
-from skwy._hypotheses.linear import terms
 from skwy._hypotheses.linear.assembly import Placed, assemble
-from skwy._hypotheses.linear.counts import counts_part, in_slices, stays_whole
+from skwy._hypotheses.linear.counts import counts_part
 from skwy._hypotheses.linear.errors import errors_part, restricted
+from skwy._hypotheses.linear.reassignments import reassignments_part
 from skwy._hypotheses.linear.settings import Settings
+from skwy._hypotheses.linear.shortcuts import stays_whole
 from skwy._hypotheses.linear.solver import Solver
 from skwy._hypotheses.linear.specification import Specification
 from skwy._hypotheses.projection import Projection
 from skwy._hypotheses.results import Batch
 from skwy._hypotheses.stacking import stacked_kernel
 from skwy._hypotheses.sums import Part, evaluator
-from skwy._hypotheses.targets import Fit
+from skwy._hypotheses.targets import Fit, Targets
 from skwy._resampling.draws import Draws, ErrorDraws, Multipliers, Reassignments, RowDraws
 from skwy._typing import Array
 
-#: A part's fit, the targets that it is for (None for all), and their places.
-Piece = tuple[Part[Fit], list[int] | None, Array]
+#: With more values than this, to stack a copy of the data for each costs more than it saves.
+_MOST_STATES = 8
+
+
+class _Piece(NamedTuple):
+    part: Part[Fit]
+    places: Array
+    targets: list[int] | None = None  # those that the fit is for, if not all
 
 
 class LinearProblem(Problem):
@@ -80,30 +88,15 @@ class LinearProblem(Problem):
     def influence(self) -> list[Influence]:
         if self.settings.cov == "hac":
             raise self._lacking("independent rows, under cov='hac',")
-        pieces = []
-        for placed, solver in self.solvers:
-            coef, residuals = restricted(solver, self.targets, None, self.null)
-            residuals = residuals * np.sqrt(
-                placed.model.correction(solver.n_obs, solver.rank, solver.n_clusters)
-            )
-            values = [
-                sum(
-                    np.reshape(slope, (-1, 1)) * solver.duals[0, term]
-                    for term, slope in contrast(coef)[1].items()
-                )
-                * residuals
-                for contrast in self.targets.contrasts
-            ]
-            pieces.append(
-                Influence(placed.places.ravel(), placed.model.rows, [np.concatenate(values)])
-            )
-        return pieces
+        return [
+            Influence(placed.places.ravel(), placed.model.rows, [_influence(solver, self.targets)])
+            for placed, solver in self.solvers
+        ]
 
     def residuals(self) -> list[Influence]:
         pieces = []
         for placed, solver in self.solvers:
-            _, residuals = restricted(solver, self.targets, None, self.null)
-            scaled = residuals * np.sqrt(reciprocal(solver.n_obs - solver.rank))
+            scaled = solver.observed.residuals[0] * np.sqrt(reciprocal(solver.n_obs - solver.rank))
             pieces += [Influence(places, placed.model.rows, [scaled]) for places in placed.places]
         return pieces
 
@@ -113,28 +106,26 @@ class LinearProblem(Problem):
         copies_levels = draws.clusters and not self.spec.clusters and len(self.spec.absorbed) > 1
         if self.settings.cov == "hac" or copies_levels:
             return None
-        return self._assemble([(counts_part(s, draws), None, p.places) for p, s in self.solvers])
+        return self._assemble([_Piece(counts_part(s, draws), p.places) for p, s in self.solvers])
 
-    def _error_pieces(self, draws: ErrorDraws) -> Iterator[Piece]:
+    def _error_pieces(self, draws: ErrorDraws) -> Iterator[_Piece]:
         for placed, solver in self.solvers:
-            if not draws.imposes_null:
-                fitted = restricted(solver, self.targets, None, self.null)
-                yield (
-                    errors_part(solver, draws.about(placed.places[0]), *fitted),
-                    None,
-                    placed.places,
-                )
-                continue
-            for target, places in enumerate(placed.places):
-                fitted = restricted(solver, self.targets, target, self.null[places])
-                yield errors_part(solver, draws.about(places), *fitted), [target], places
+            if draws.imposes_null:
+                for target, places in enumerate(placed.places):
+                    fitted = restricted(solver, self.targets, target, self.null[places])
+                    yield _Piece(
+                        errors_part(solver, draws.about(places), *fitted), places, [target]
+                    )
+            else:
+                fitted = solver.observed.coef[0], solver.observed.residuals[0]
+                own = draws.about(placed.places[0])
+                yield _Piece(errors_part(solver, own, *fitted), placed.places)
 
     def _reassignment_kernel(self, draws: Reassignments) -> Kernel | None:
         direct = None
         if set(draws.moved).isdisjoint(self.spec.fixed_columns()):
-            parts = [Part([], partial(self._refit, draws, placed)) for placed in self.models]
             direct = self._assemble(
-                [(part, None, p.places) for part, p in zip(parts, self.models, strict=True)]
+                [_Piece(reassignments_part(self.spec, p, draws), p.places) for p in self.models]
             )
         is_quick = self.settings.instruments is None and all(
             stays_whole(p.model, draws.clusters_of(p.model.rows)) for p in self.models
@@ -147,37 +138,13 @@ class LinearProblem(Problem):
             draws,
             variables=self.spec.columns(),
             labels=self.labels,
-            most=8,
+            most=_MOST_STATES,
             otherwise=direct,
         )
 
-    def _refit(
-        self, draws: Reassignments, placed: Placed, totals: list[Array], block: Array
-    ) -> Fit:
-        """Solve directly, with an axis of draws on the columns that move."""
-        spec, moved = self.spec, set(draws.moved)
-        roles = {
-            "tested": spec.tested,
-            "instruments": spec.instruments,
-            "controls": placed.controls,
-        }
-        roles = {role: own for role, own in roles.items() if any(moved & {*v.columns} for v in own)}
-        outcomes = [spec.outcomes[position] for position in placed.outcomes]
-
-        def fit(part: Array) -> Fit:
-            view = draws.view(self.sample, part)
-            arrays = {role: terms.evaluate(view, own) for role, own in roles.items()}
-            if not moved.isdisjoint(outcomes):
-                arrays["outcomes"] = view.matrix(outcomes)
-            arrays = {role: own.take(placed.model.rows, axis=-1) for role, own in arrays.items()}
-            result = Solver(placed.model.with_values(**arrays)).fit()
-            return Fit(*(np.broadcast_to(field, (len(part), *field.shape[1:])) for field in result))
-
-        return in_slices(fit, block, placed.model.width)
-
-    def _assemble(self, pieces: list[Piece]) -> Kernel:
-        fits = evaluator([part for part, _, _ in pieces])
-        layout = [(which, places) for _, which, places in pieces]
+    def _assemble(self, pieces: list[_Piece]) -> Kernel:
+        fits = evaluator([piece.part for piece in pieces])
+        layout = [(piece.targets, piece.places) for piece in pieces]
         targets, size = self.targets, len(self.labels)
 
         def evaluate(block: Array) -> Batch:
@@ -186,6 +153,15 @@ class LinearProblem(Problem):
             return Batch.placed(size, parts, len(block))
 
         return evaluate
+
+
+def _influence(solver: Solver, targets: Targets) -> Array:
+    """Hypotheses × rows, scaled so that the squares add up to the robust variance."""
+    correction = solver.model.correction(solver.n_obs, solver.rank, solver.n_clusters)
+    residuals, duals = solver.observed.residuals[0] * np.sqrt(correction), solver.duals[0]
+    gradients = [contrast(solver.observed.coef[0])[1] for contrast in targets.contrasts]
+    leverages = [sum(np.outer(own[term], duals[term]) for term in own) for own in gradients]
+    return np.concatenate([leverage * residuals for leverage in leverages])
 
 
 def _reason(solver: Solver, target: list[int]) -> str:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from skwy._capture import Caught, capturing
+from skwy._checks import warn
 from skwy._data.table import as_table
 from skwy._hypotheses.estimate import Estimate, TestResult, with_origin
 from skwy._hypotheses.results import Label, Origin, Traits
@@ -45,18 +47,29 @@ class ScoreFunction(BaseEstimator):
             raise ValueError("ScoreFunction requires y to be passed, but the target y is None.")
         table = as_table(X, "X")
         labels = [Label(name, None, None, (name,)) for name in table.names]
-        origin = Origin(labels, Traits(screens_features=True))
-        with np.errstate(all="ignore"):  # constant features give NaN, which is reported once
-            result = self.score_func(X, y)
-        scores, pvalues = result if isinstance(result, tuple) else (result, None)
+        scores, pvalues = self._score(X, y)
         if np.shape(scores) != (len(labels),):
             raise ValueError(
                 f"score_func must give one score for each of the {len(labels)} features; got shape "
                 f"{np.shape(scores)}."
             )
+        constant = table.constant_columns()
+        reasons = dict.fromkeys(np.flatnonzero(constant).tolist(), "constant")
+        origin = Origin(labels, Traits(screens_features=True), reasons=reasons)
+        scores = np.where(constant, np.nan, scores)
         if pvalues is not None:
-            return TestResult(scores, pvalues, origin)
+            return TestResult(scores, np.where(constant, np.nan, pvalues), origin)
         estimate = Estimate(
             scores, null=None, alternative="greater", names=table.names, n_obs=table.n_rows
         )
         return with_origin(estimate, origin)
+
+    def _score(self, X: Data, y: Data) -> tuple[Any, Any]:
+        """Constant features are reported once by the adjuster, so not by the function too."""
+        caught: Caught = {}
+        with capturing(caught), np.errstate(all="ignore"):
+            result = self.score_func(X, y)
+        for message, category in caught.values():
+            if "are constant" not in message:
+                warn(message, category)
+        return result if isinstance(result, tuple) else (result, None)

@@ -70,7 +70,7 @@ class ResampledErrors(ErrorDraws):
         donors = _places(rows, n_rows)[(block[:, 0, rows] * n_rows).astype(np.intp)]
         if len(rows) < n_rows:
             donors = np.where(donors < 0, (block[:, 1, rows] * len(rows)).astype(np.intp), donors)
-        centred = residuals - residuals.mean(axis=1, keepdims=True)
+        centred = residuals - residuals.sum(axis=1, keepdims=True) / max(len(rows), 1)
         return centred.take(donors, axis=1).swapaxes(0, 1)
 
 
