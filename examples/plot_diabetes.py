@@ -32,6 +32,9 @@ print(table[columns].round(3).to_string())
 # axis. That changes no p-value.
 
 if find_spec("matplotlib"):
+    import matplotlib.pyplot as plt
+
     test.fit(data[["sex", "age"]], measurements / measurements.std())
     ax = test.plot()
     ax.set_xlabel("difference by sex in standard deviations, with simultaneous 95% interval")
+    plt.show()
