@@ -7,16 +7,18 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils import check_consistent_length
-from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from skwy._adjusters.adjuster import Adjuster
 from skwy._adjusters.resampling import RomanoWolf
-from skwy._checks import suggestion, warn
+from skwy._checks import as_names, suggestion, warn
 from skwy._hypotheses.linear.hypotheses import Mean
 from skwy._resampling.sources import resolve_seed
 from skwy._typing import Array, Data, Seed
-from skwy.model_selection._folds import held_out_losses, make_splits, named_estimators, resolve_loss
+from skwy.model_selection._folds import make_splits, named_estimators
+from skwy.model_selection._losses import out_of_fold_losses, resolve_loss
+
+_COLUMNS = ["estimate", "stderr", "statistic", "n_obs", "pvalue", "adjusted_pvalue"]
 
 
 class ModelComparison(BaseEstimator):
@@ -109,15 +111,11 @@ class ModelComparison(BaseEstimator):
         pairs = self._pairs(list(estimators))
         losses = self._losses(estimators, X, y, groups)
         table = _test(adjuster, losses, pairs, groups)
-        beaten = table.model.where(table.estimate > 0, table.baseline)[table.rejected]
-        self.best_set_ = [
-            name for name in losses.dropna(axis=1, how="all") if name not in set(beaten)
-        ]
+        beaten = set(table.model.where(table.estimate > 0, table.baseline)[table.rejected])
+        self.best_set_ = [name for name in losses.dropna(axis=1, how="all") if name not in beaten]
         self.losses_, self._table = losses, table
-        self.adjusted_pvalues_, self.rejected_ = (
-            np.array(table.adjusted_pvalue),
-            np.array(table.rejected),
-        )
+        self.adjusted_pvalues_ = np.array(table.adjusted_pvalue)
+        self.rejected_ = np.array(table.rejected)
         self.hypothesis_names_ = np.array(table.index, dtype=object)
         return self
 
@@ -163,34 +161,11 @@ class ModelComparison(BaseEstimator):
 
     def _losses(self, estimators: dict[str, Any], X: Data, y: Data, groups: Data) -> pd.DataFrame:
         check_consistent_length(X, y, groups)
-        loss, splits = (
-            resolve_loss(self.loss, estimators),
-            make_splits(self.cv, estimators, X, y, groups),
-        )
-        jobs = (
-            delayed(held_out_losses)(model, X, y, split, loss)
-            for model in estimators.values()
-            for split in splits
-        )
-        results, tested = (
-            iter(Parallel(self.n_jobs)(jobs)),
-            np.concatenate([test for _, test in splits]),
-        )
-        times = np.bincount(tested, minlength=len(y))
-        index = y.index if isinstance(y, pd.Series | pd.DataFrame) else range(len(y))
-        losses, failed = pd.DataFrame(np.nan, index=index, columns=list(estimators)), {}
-        for name in estimators:
-            own = [next(results) for _ in splits]
-            if errors := [result for result in own if isinstance(result, str)]:
-                failed[name] = errors[0]
-            else:
-                losses[name] = np.bincount(tested, np.concatenate(own), len(y)) / np.where(
-                    times, times, np.nan
-                )
+        loss = resolve_loss(self.loss, estimators)
+        splits = make_splits(self.cv, estimators, X, y, groups)
+        losses, failed = out_of_fold_losses(estimators, X, y, splits, loss, self.n_jobs)
         described = "; ".join(f"{name!r} ({error})" for name, error in failed.items())
-        if len(failed) == len(estimators) or (
-            self.baseline is not None and str(self.baseline) in failed
-        ):
+        if len(failed) == len(estimators) or not failed.keys().isdisjoint(as_names(self.baseline)):
             raise ValueError(
                 f"There is nothing to compare with, because these models failed: {described}"
             )
@@ -208,26 +183,16 @@ def _test(
     first, second = (losses[table[side]].to_numpy()[rows] for side in ("model", "baseline"))
     tied, failed = _are_equal(first, second), np.isnan(first - second).any(axis=0)
     tested = ~tied & ~failed
-    results = pd.DataFrame(
-        columns=["estimate", "stderr", "statistic", "n_obs", "pvalue", "adjusted_pvalue"],
-        dtype=float,
-    )
+    results = pd.DataFrame(columns=_COLUMNS, dtype=float)
     if tested.any():
         differences = pd.DataFrame((first - second)[:, tested], columns=index[tested])
         adjuster.fit(differences, groups=None if groups is None else np.asarray(groups)[rows])
         results = adjuster.summary().drop(columns=["outcome", "rejected"])
     table = table.join(results)
-    tie = (
-        dict.fromkeys(results, 0.0)
-        | dict.fromkeys(results.filter(like="pvalue"), 1.0)
-        | {"n_obs": rows.sum()}
-    )
-    table.loc[tied, list(tie)] = list(tie.values())
-    table.insert(
-        table.columns.get_loc("adjusted_pvalue") + 1,
-        "rejected",
-        table.adjusted_pvalue <= adjuster.alpha,
-    )
+    table.loc[tied, list(results)] = [float("pvalue" in column) for column in results]
+    table.loc[tied, "n_obs"] = rows.sum()
+    rejected = table.adjusted_pvalue <= adjuster.alpha
+    table.insert(table.columns.get_loc("adjusted_pvalue") + 1, "rejected", rejected)
     return table
 
 

@@ -10,11 +10,10 @@ from skwy._data.column import read_numbers
 from skwy._data.sample import Sample
 from skwy._hypotheses.base import Composite, Kernel, Problem, nulls
 from skwy._hypotheses.experiment.algebra import Arm, Outcome, difference, welch_anova
-from skwy._hypotheses.experiment.cells import DENOMINATOR, PRESENT, Cell, Metrics, Products
+from skwy._hypotheses.experiment.cells import Cell, Metrics, Products
+from skwy._hypotheses.experiment.first_order import as_regression, cell_influence
 from skwy._hypotheses.experiment.layout import ArmsProblem, Comparison
 from skwy._hypotheses.influence import Influence
-from skwy._hypotheses.linear.problem import LinearProblem
-from skwy._hypotheses.linear.settings import Settings
 from skwy._hypotheses.results import Batch
 from skwy._hypotheses.sums import Sums
 from skwy._resampling.draws import Draws, ErrorDraws, RowDraws
@@ -37,12 +36,7 @@ class MeansProblem(ArmsProblem):
         super().__init__(hypothesis, sample)
         self._describe(metrics, [name for own in covariates for name in own])
         self.null, self.relative = nulls(hypothesis.null, self.labels), relative
-        numerators, *denominators = (
-            sample.matrix(list(n)) for n in zip(*(c for _, c in metrics), strict=True)
-        )
-        self.metrics = Metrics(
-            numerators, denominators[0] if denominators else None, _covariates(sample, covariates)
-        )
+        self.metrics = _read(sample, [columns for _, columns in metrics], covariates)
         self.cells = [Cell(self.metrics, rows, sample.clusters) for rows in self.cell_rows]
         self.products = self._products(self.cells)
 
@@ -82,14 +76,10 @@ class MeansProblem(ArmsProblem):
 
     def influence(self) -> list[Influence]:
         by_cell = defaultdict(list)
-        for number, (contest, outcome) in enumerate(
-            zip(self.contests, self._outcomes, strict=True)
-        ):
-            for cell, loadings in zip(contest, outcome.loadings, strict=True):
-                by_cell[cell].append((self._places(number), loadings[:, 0].T))
-        return [
-            _influence(self.cells[cell], *zip(*own, strict=True)) for cell, own in by_cell.items()
-        ]
+        for number, contest in enumerate(self.contests):
+            for cell, loadings in zip(contest, self._outcomes[number].loadings, strict=True):
+                by_cell[cell].append((self._places(number), loadings))
+        return [cell_influence(self.cells[cell], own) for cell, own in by_cell.items()]
 
     def residuals(self) -> list[Influence]:
         return self._linearised.residuals()
@@ -105,10 +95,9 @@ class MeansProblem(ArmsProblem):
             batch = Batch.joined([outcome.batch for outcome in outcomes], axis=1).map(np.array)
             delicate = np.concatenate([outcome.delicate for outcome in outcomes], axis=1) & varies
             for draw in np.flatnonzero(delicate.any(axis=1)):
-                for field, exact in zip(
-                    batch[:4], self._refit(draws, block[draw])[:4], strict=True
-                ):
-                    field[draw] = exact[0]
+                exact = self._refit(draws, block[draw])
+                for field, values in zip(batch[:4], exact[:4], strict=True):
+                    field[draw] = values[0]
             return batch
 
         return evaluate
@@ -152,31 +141,14 @@ class MeansProblem(ArmsProblem):
 
     @cached_property
     def _linearised(self) -> Composite:
-        """Each contest as a regression on the arm, with the same estimate and influence."""
-        return Composite(
-            [(self._places(i), self._regression(i)) for i in range(len(self.contests))]
-        )
-
-    def _regression(self, number: int) -> Problem:
-        sample, outcome = self.sample, self._outcomes[number]
-        X = np.zeros((sample.n_rows, 1))
-        y = np.full((len(self.metrics.numerators), sample.n_rows), np.nan)
-        for position, loadings, sign in zip(
-            self.contests[number], outcome.loadings, (1, -1), strict=True
-        ):
-            cell, arm = self.cells[position], self._arms[0][position]
-            influence = sum(
-                w[:, None] * v
-                for w, v in zip(loadings[:, 0], cell.by_row[DENOMINATOR:], strict=True)
+        parts: list[tuple[Array, Problem]] = []
+        for number, contest in enumerate(self.contests):
+            cells, arms = [self.cells[i] for i in contest], [self._arms[0][i] for i in contest]
+            places, outcome = self._places(number), self._outcomes[number]
+            parts.append(
+                (places, as_regression(self.sample, cells, arms, outcome, self.null[places]))
             )
-            errors = sign * influence * (arm.n_rows / np.sqrt(arm.correction)).T
-            X[cell.rows] = sign > 0
-            y[:, cell.rows] = np.where(
-                cell.by_row[PRESENT], errors + (sign > 0) * outcome.batch.value.T, np.nan
-            )
-        y[np.isinf(y)] = np.nan
-        settings = Settings("x0", null=self.null[self._places(number)])
-        return LinearProblem(settings, Sample(X, y.T, sample.clusters and sample.clusters.codes))
+        return Composite(parts)
 
 
 class WelchAnovaProblem(MeansProblem):
@@ -204,6 +176,11 @@ def _as_arms(
     return [Arm(moments[i,], cell.shift) for i, cell in enumerate(cells)], moments
 
 
+def _read(sample: Sample, columns: list[tuple[str, ...]], covariates: list[list[str]]) -> Metrics:
+    numerators, *denominators = (sample.matrix(list(names)) for names in zip(*columns, strict=True))
+    return Metrics(numerators, next(iter(denominators), None), _covariates(sample, covariates))
+
+
 def _covariates(sample: Sample, names: list[list[str]]) -> list[Array]:
     """The first covariate of each metric, then the second, with zeros for a metric without."""
     arrays = np.zeros((max(map(len, names), default=0), len(names), sample.n_rows))
@@ -211,14 +188,3 @@ def _covariates(sample: Sample, names: list[list[str]]) -> list[Array]:
         for position, name in enumerate(own):
             arrays[position, metric] = sample.read(name, read_numbers).values
     return list(arrays)
-
-
-def _influence(cell: Cell, places: tuple[Array, ...], loadings: tuple[Array, ...]) -> Influence:
-    """`loadings` are metrics × variables, for each contest that the cell is in."""
-    stacked, variables = np.concatenate(loadings), cell.by_row[DENOMINATOR:]
-    hypotheses = np.arange(len(stacked))
-    columns = []
-    for weights, variable in zip(stacked.T, variables, strict=True):
-        columns.append(np.zeros((len(stacked), len(variable))))
-        columns[-1][hypotheses, hypotheses % len(variable)] = weights
-    return Influence(np.concatenate(places), cell.rows, variables, np.hstack(columns))
