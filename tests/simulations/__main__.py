@@ -12,9 +12,8 @@ def show_row(figure, measured, error, target):
     print(f"  {figure:<40}{measured:>9}{error:>8}  {target}".rstrip(), flush=True)
 
 
-def show_study(study, n_runs):
-    """Run a study and print its figures. Returns how many miss their targets."""
-    results = study.run(n_runs, n_jobs=-1)
+def show_study(study, results):
+    """Print a study's figures, and return how many miss their targets."""
     missed = study.missed(results)
     print(f"{study.name} ({len(results):,} data sets)")
     for figure, values in results.items():
@@ -27,7 +26,7 @@ def show_group(name, n_runs):
     start, group = time.perf_counter(), import_module(f"tests.simulations.{name}")
     print(f"{name}: {group.__doc__}\n")
     show_row("figure", "measured", "error", "target")
-    n_missed = sum(show_study(study, n_runs) for study in group.STUDIES)
+    n_missed = sum(show_study(study, study.run(n_runs, n_jobs=-1)) for study in group.STUDIES)
     print(f"\n{name}: {n_missed} missed, in {time.perf_counter() - start:.0f} s\n")
     return n_missed
 

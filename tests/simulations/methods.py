@@ -160,7 +160,12 @@ STUDIES = [
         eight_clusters,
         {"wild bootstrap": AtMost(ALPHA), "wild bootstrap, Webb": AtMost(ALPHA)},
     ),
-    Study("error on an autoregression", autoregression, {"blocks, HAC errors": Near(ALPHA)}),
+    Study(
+        "error on an autoregression",
+        autoregression,
+        {"blocks, HAC errors": Near(ALPHA)},
+        n_runs=1000,
+    ),
     Study("error with a correlated control", correlated_control, {"Freedman-Lane": Near(ALPHA)}),
     Study("correlated means", correlated_means, {"Romano-Wolf, error": AtMost(ALPHA)}),
     Study("coverage of a uniform's maximum", uniform_maximum, {"subsampling": Near(1 - ALPHA)}),

@@ -83,21 +83,16 @@ def negative_squared_error(model, X, y):
 
 def studies(name, learner):
     level = {"any difference, ModelComparison": AtMost(ALPHA)}
+    search_level = {"any difference, compare_search": AtMost(ALPHA)}
+    plan = {
+        "equally good": (partial(equally_good, learner, 1.0), level),
+        "equally useless": (partial(equally_good, learner, 0.0), level),
+        "one better": (partial(one_better, learner), {"the best is kept": AtLeast(1 - ALPHA)}),
+        "search among equals": (partial(equal_candidates, learner), search_level),
+    }
     return [
-        Study(f"{name}, equally good", partial(equally_good, learner, 1.0), level),
-        Study(f"{name}, equally useless", partial(equally_good, learner, 0.0), level),
-        Study(
-            f"{name}, one better",
-            partial(one_better, learner),
-            {"the best is kept": AtLeast(1 - ALPHA)},
-            n_runs=1000,
-        ),
-        Study(
-            f"{name}, search among equals",
-            partial(equal_candidates, learner),
-            {"any difference, compare_search": AtMost(ALPHA)},
-            n_runs=1000,
-        ),
+        Study(f"{name}, {setting}", trial, targets, n_runs=1000)
+        for setting, (trial, targets) in plan.items()
     ]
 
 
