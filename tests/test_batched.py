@@ -1,6 +1,7 @@
 """One meaning, two speeds: a built-in's kernel gives what refitting it on each draw gives."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -8,6 +9,7 @@ from skwy import (
     Association,
     BlockBootstrap,
     Bootstrap,
+    BootstrapInference,
     ClusterBootstrap,
     IVRegression,
     Mean,
@@ -174,6 +176,27 @@ def test_other_columns_that_move_with_the_treatment(trial, model, moved):
 def test_rerandomization_to_values_that_no_row_has(trial):
     resampler = Rerandomization(lambda X, rng: rng.integers(3, size=len(X)), "treat")
     assert_same_as_refitting(Regression("treat", Y), resampler, trial)
+
+
+@pytest.mark.parametrize("labels", [lambda school: "s" + school.astype(str), pd.Categorical])
+def test_clusters_that_are_also_indicators(trial, labels):
+    trial["school"] = labels(trial.school)
+    model = Regression("treat", Y, controls="school")
+    assert_same_as_refitting(model, ClusterBootstrap("school"), trial)
+    indicators, absorbed = (
+        BootstrapInference(own, ClusterBootstrap("school"), n_resamples=20, random_state=0)
+        for own in (wrapped(model), Regression("treat", Y, absorb="school"))
+    )
+    assert_allclose(indicators.fit(trial).draws_, absorbed.fit(trial).draws_)
+
+
+def test_draws_that_lack_the_base_level(trial):
+    trial["arm"] = trial.arm.replace("control", "old").mask(trial.index < 2, "control")
+    assert_same_as_refitting(Regression("arm", "a", cov="classical"), Bootstrap(), trial)
+
+
+def test_the_designs_own_columns_are_not_tested(trial):
+    assert_same_as_refitting(Mean(), ClusterBootstrap("school"), trial[["a", "school", "b"]])
 
 
 def test_hac_under_blocks(trial):

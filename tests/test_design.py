@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -11,8 +12,10 @@ from skwy import (
     Bootstrap,
     ClusterBootstrap,
     Estimate,
+    FittedModel,
     FreedmanLane,
     HolmAdjuster,
+    IVRegression,
     Mean,
     MeanDifference,
     MultiplierBootstrap,
@@ -26,6 +29,7 @@ from skwy import (
     WildBootstrap,
 )
 from skwy.exceptions import DesignError, SkwyWarning
+from skwy.model_selection import ScoreDifference
 from tests.support import OUTCOMES, make_trial, wrapped
 
 
@@ -36,6 +40,16 @@ def fit(hypothesis, resampler, *data, groups=None, strata=None, **options):
 
 def t_test(X, y):
     return stats.ttest_ind(y[X.treat == 1], y[X.treat == 0])
+
+
+def ols(cov_type):
+    def fit(X, y):
+        options = {"groups": X.school} if cov_type == "cluster" else None
+        return sm.OLS(y.a, sm.add_constant(X[["treat", "age"]])).fit(
+            cov_type=cov_type, cov_kwds=options
+        )
+
+    return fit
 
 
 DOUBTFUL = [
@@ -64,6 +78,10 @@ DOUBTFUL = [
     (Regression("treat", controls="age"), StratifiedPermutation(), "FreedmanLane"),
     (Regression("treat", absorb="year"), StratifiedPermutation(), "FreedmanLane"),
     (MeanDifference("treat", covariates="age"), StratifiedPermutation(), "FreedmanLane"),
+    (IVRegression("took", "treat"), StratifiedPermutation("took"), "cuts the tie"),
+    (Regression("policy"), FreedmanLane(strata="school"), "nothing to shuffle"),
+    (FittedModel(ols("nonrobust")), StratifiedPermutation("treat"), "'age' .* untouched"),
+    (FittedModel(ols("cluster")), Bootstrap(), "single rows"),
     (Regression("treat"), Bootstrap(strata="room"), "fewer than 10"),
     (Regression("rare"), Bootstrap(strata="rare"), "whole arm"),
 ]
@@ -94,6 +112,7 @@ def test_doubtful_designs(trial, hypothesis, resampler, message):
         (Mean(cov="hac", lags=2), MultiplierBootstrap(), "hac"),
         (Regression("treat"), SignFlip(), "WildBootstrap"),
         (Mean(), FreedmanLane(), "SignFlip"),
+        (ScoreDifference("r2", "b", "c"), StratifiedPermutation(), "cannot impose"),
         (Regression("treat"), ClusterBootstrap(), r"set_fit_request\(groups=True\)"),
         (
             [Regression("treat", cluster=name) for name in ("room", "school")],
@@ -137,9 +156,15 @@ def test_default_resamplers(trial):
     assert HolmAdjuster().fit(*data).resampler_ is None
 
 
-def test_few_clusters(trial):
+@pytest.mark.parametrize("resampler", [None, MultiplierBootstrap()])
+def test_few_clusters(trial, resampler):
     with pytest.warns(SkwyWarning, match="12 clusters.*WildBootstrap.*permutation"):
-        fit(Regression("treat", "a"), None, trial, groups=trial.school % 12)
+        fit(Regression("treat", "a"), resampler, trial, groups=trial.school % 12)
+
+
+def test_draws_that_do_not_impose_the_null_are_reported(trial):
+    with pytest.warns(SkwyWarning, match="do not seem to impose the null"):
+        fit(lambda X, y: stats.ttest_rel(y, X), SignFlip(), trial.age, trial.age + trial.dose)
 
 
 def test_several_arms_on_several_outcomes(trial):

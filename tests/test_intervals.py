@@ -184,6 +184,16 @@ def test_subsampling_is_rescaled(resampler):
     pd.testing.assert_frame_equal(fit.conf_int(), fit.conf_int(method="basic"))
 
 
+def test_a_subsampled_test_keeps_the_bias_of_its_draws():
+    x = np.random.default_rng(0).random(500)
+    arguments = lambda X, y: Estimate(X.max(), null=1), Subsampling(50, rate=1)
+    deviations = (
+        BootstrapInference(*arguments, n_resamples=499, random_state=0).fit(x).draws_ - x.max()
+    ) / 10
+    test = WestfallYoung(*arguments, n_resamples=499, plus_one=False, random_state=0).fit(x)
+    assert_allclose(test.adjusted_pvalues_, np.mean(np.abs(deviations) >= 1 - x.max()))
+
+
 def test_refusals():
     with pytest.raises(ValueError, match=r"Estimate\(value\)"):
         BootstrapInference(lambda X, y: X.min()).fit(SKEWED)

@@ -96,6 +96,25 @@ def test_groups_reach_the_splitter_and_the_bootstrap(cv, folds):
     assert_allclose(comparison.summary().stderr, Mean()(differences, groups=groups).stderr)
 
 
+def test_splits_as_masks_and_as_a_generator():
+    masks = [(np.arange(len(Y)) % 4 != fold, np.arange(len(Y)) % 4 == fold) for fold in range(4)]
+    numbers = [tuple(map(np.flatnonzero, split)) for split in masks]
+    assert_array_equal(
+        *(ModelComparison(MODELS, cv=cv).fit(X, Y).losses_ for cv in (masks, numbers))
+    )
+    searches = [
+        GridSearchCV(Ridge(), GRID, cv=cv).fit(X, Y) for cv in (masks, numbers, iter(numbers))
+    ]
+    assert_allclose(*(compare_search(search).stderr for search in searches[:2]))
+    with pytest.raises(ValueError, match="list of its splits"):
+        compare_search(searches[2])
+
+
+def test_a_margin_is_refused():
+    with pytest.raises(ValueError, match="null of 0"):
+        ModelComparison(MODELS, adjuster=RomanoWolf(Mean(null=0.1))).fit(X, Y)
+
+
 def test_time_series_splits():
     adjuster = WestfallYoung(resampler=BlockBootstrap(), n_resamples=999)
     comparison = ModelComparison(

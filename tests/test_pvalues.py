@@ -43,7 +43,8 @@ def families():
 
 @pytest.mark.parametrize("method", STATSMODELS)
 @pytest.mark.parametrize("alpha", [0.05, 0.2])
-def test_agrees_with_statsmodels(method, alpha):
+def test_agrees_with_statsmodels(method, alpha, monkeypatch):
+    monkeypatch.setattr("gc.collect", lambda: 0)  # which its Holm calls, at a second a time
     for p in families():
         expected = multipletests(p, alpha, STATSMODELS[method])[1]
         assert_allclose(adjust_pvalues(p, method, alpha=alpha), expected, rtol=1e-12)

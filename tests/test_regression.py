@@ -170,9 +170,32 @@ def test_only_what_is_not_identified_is_nan(trial):
     )
 
 
-def test_one_cluster_an_arm_has_no_standard_error(trial):
-    with pytest.warns(SkwyWarning, match="too few clusters"):
-        assert table(Regression("treat", "a", cluster="treat"), trial).pvalue.isna().all()
+@pytest.mark.parametrize(
+    "model",
+    [
+        Regression("treat", "a", cluster="treat"),
+        Regression("policy", "a", controls="site", cluster="three"),
+        Regression("in_one_school", "a", absorb="school", cluster="school"),
+        Regression("in_one_pair", "a", absorb="pair"),
+    ],
+)
+def test_a_standard_error_that_is_always_zero_is_none(trial, model):
+    trial = trial.assign(three=trial.site, policy=trial.site == 1, pair=trial.index // 2)
+    trial = trial.assign(
+        in_one_school=trial.dose * (trial.school == 0), in_one_pair=trial.index == 0
+    )
+    with pytest.warns(SkwyWarning, match="too few clusters or rows"):
+        assert table(model, trial).pvalue.isna().all()
+
+
+@pytest.mark.parametrize(
+    "model",
+    [Mean("five"), Regression("one_row", "a"), Regression("one_school", "a", cluster="school")],
+)
+def test_worthless_standard_errors_are_named(trial, model):
+    trial = trial.assign(five=5, one_row=trial.index == 0, one_school=trial.school == 0)
+    with pytest.warns(SkwyWarning, match="are 0, or rest on one row or cluster"):
+        table(model, trial)
 
 
 @pytest.mark.parametrize(

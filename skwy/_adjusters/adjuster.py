@@ -172,6 +172,8 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
             counted = run.count(findings, rule, keep=self.keep_draws)
             findings, draws = counted.findings, Resampled.of(counted, run.draws, self.plus_one)
             fitted = {"n_resamples_": draws.n_draws, "resampled_pvalues_": draws.pvalues}
+            if run.draws.takes_null_on_trust and self.alpha < 0.25:
+                diagnosis.warn_if_too_wide(family.names, draws)
             if self.keep_draws:
                 kept = np.concatenate([np.empty((0, family.size)), *counted.tally.statistics])
                 fitted["null_statistics_"] = np.where(np.isnan(draws.pvalues), np.nan, kept)

@@ -1,4 +1,4 @@
-"""Warnings that can only be given once the draws are counted."""
+"""Warnings about results that look fine and may not be."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,7 @@ from scipy import special
 
 from skwy._adjusters.outcome import Resampled
 from skwy._checks import listing, warn
+from skwy._engine.family import Family
 from skwy._engine.scoring import FAR
 from skwy._typing import Array
 
@@ -61,6 +62,31 @@ def warn_if_dominated(names: Array, draws: Resampled, alpha: float) -> None:
         "features or events do this. Drop or pool them without looking at the target, or adjust "
         "each hypothesis's own resampled p-value with HolmAdjuster(resampler=...)."
     )
+
+
+def warn_of_weak_errors(family: Family) -> None:
+    """Without draws, nothing else would show that a model's own p-value is worthless."""
+    weak = np.isinf(family.findings.statistic)
+    for member in family.members:
+        weak[member.places][member.problem.fragile() if member.problem else []] = True
+    weak &= ~np.isnan(family.findings.estimate)
+    if weak.any():
+        warn(
+            f"The standard errors of {listing(family.names[weak])} are 0, or rest on one row or "
+            "cluster, so their p-values may be far too small. Use a resampler that permutes or "
+            "flips signs."
+        )
+
+
+def warn_if_too_wide(names: Array, draws: Resampled) -> None:
+    """Draws that claim to impose the null, but in which it is mostly rejected."""
+    wide = draws.rejection_rates > 0.5
+    if wide.any() and draws.n_draws >= 20:
+        warn(
+            f"The draws do not seem to impose the null: {listing(names[wide], 5)} reject in most "
+            "of them, so adjusted p-values may be far too large. Check that the resampler changes "
+            "the columns that the hypotheses test, and no others."
+        )
 
 
 def warn_if_too_few(draws: Resampled, adjust: Callable[[Array], Array], alpha: float) -> None:

@@ -35,6 +35,7 @@ class _MarginalAdjuster(Adjuster):
                 f"{listing(family.names[unsettled], 5)} have no standard error or no null, and so "
                 "no p-value without draws. Give a resampler, or return Estimate(value, stderr)."
             )
+        diagnosis.warn_of_weak_errors(family)
         if family.sample.strata or (family.sample.clusters and not family.uses_clusters):
             warn(
                 "The groups or strata given to fit are not used: there is no resampler, and the "

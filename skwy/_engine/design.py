@@ -14,6 +14,7 @@ from skwy._hypotheses.results import Traits
 from skwy._procedures.laws import STUDENT
 from skwy._resampling.draws import (
     Draws,
+    GaussianEstimates,
     Permutations,
     PermutedErrors,
     Reassignments,
@@ -68,6 +69,8 @@ def _senseless(family: Family, draws: Draws, resampler: str) -> Iterator[str]:
                 f"SignFlip tests means, but {member.title!r} tests {listing(terms, 3)}. Use "
                 "WildBootstrap, which flips a model's residuals."
             )
+        if isinstance(draws, SignFlips | Reassignments) and member.reading.traits.needs_bootstrap:
+            yield f"{resampler} cannot impose the null of {member.title!r}. Use a bootstrap."
         if isinstance(draws, PermutedErrors) and terms == {}:
             yield (
                 f"Permuting residuals leaves the means of {member.title!r} as they are. Use "
@@ -106,6 +109,10 @@ def _strata(family: Family, draws: Draws) -> Iterator[str]:
             "The strata or clusters leave nothing to shuffle or draw, so every draw equals the "
             "data. If whole groups were assigned or sampled, they are clusters, not strata."
         )
+    elif isinstance(draws, PermutedErrors) and sample.strata:
+        for traits in (member.reading.traits for member in family.members):
+            if stuck := _untouched(traits, set(traits.outcomes), sample, sample.strata):
+                yield f"There is nothing to shuffle: no stratum varies in {listing(stuck, 3)}."
     elif isinstance(draws, RowDraws) and sample.strata:
         units = draws.units_of(np.arange(sample.n_rows))
         small = strata.counts[strata.codes[units]] < _SMALL_STRATUM
@@ -160,6 +167,13 @@ def _moved_columns(
             "untouched, so the draws do not impose its null. Permute the tested column, or use a "
             "bootstrap, or SignFlip for a mean."
         )
+    first_stage = {*traits.instruments, *(n for own in (traits.terms or {}).values() for n in own)}
+    if traits.instruments and len({name in moved for name in first_stage}) > 1:
+        yield (
+            f"Reassigning {listing(draws.moved, 3)} cuts the tie between the instruments and the "
+            f"regressors of {title!r}, which inflates the error rate. Permute them together, or "
+            "use a bootstrap."
+        )
     if not moved.isdisjoint(traits.outcomes) and not moved.issuperset(traits.adjusters):
         yield (
             f"Shuffling the outcomes of {title!r} cuts their tie to its controls, covariates or "
@@ -191,11 +205,12 @@ def _untouched(
 
 
 def _cautions(family: Family, draws: Draws) -> Iterator[str]:
-    if isinstance(draws, RowDraws) and draws.clusters and draws.n_units < _FEW_CLUSTERS:
+    n_clusters = draws.clusters.size if draws.clusters else _FEW_CLUSTERS
+    if n_clusters < _FEW_CLUSTERS and isinstance(draws, RowDraws | GaussianEstimates):
+        fault = "has little power" if isinstance(draws, RowDraws) else "rejects too often"
         yield (
-            f"A cluster bootstrap on {draws.n_units} clusters has little power. With fewer than "
-            f"{_FEW_CLUSTERS}, use WildBootstrap or a permutation of the clusters "
-            "(StratifiedPermutation)."
+            f"This bootstrap on {n_clusters} clusters {fault}. With fewer than {_FEW_CLUSTERS}, "
+            "use WildBootstrap or a permutation of the clusters (StratifiedPermutation)."
         )
     if isinstance(draws, Reassignments):
         terms = defaultdict(set)

@@ -151,7 +151,7 @@ class Family:
             call = _caller(function)
             try:
                 with capturing(self.caught):
-                    reading = read(call(self.sample.dataset()))
+                    reading = read(call(self.sample.dataset())).without(reserved)
             except Exception as error:
                 error.add_note(f"This came from the hypothesis {title!r}, on the observed data.")
                 raise

@@ -34,11 +34,12 @@ def supply(
     spread = np.where(spread > 0, spread, np.where(is_tie, _TIE_STDERR, np.nan))
 
     unscaled = active & ~findings.scaled
+    at_own_mean = unscaled & (not draws.are_subsamples)  # whose bias is part of what they show
     observed = _with_stderr(findings.batch, unscaled, spread * draws.deviation_scale)
     return Supplied(
         replace(findings, batch=observed, null=null, scaled=findings.scaled | active),
         _with_stderr(batch, unscaled, spread * draws.statistic_scale),  # which counting undoes
-        null if draws.imposes_null else np.where(unscaled, mean, findings.value),
+        null if draws.imposes_null else np.where(at_own_mean, mean, findings.value),
     )
 
 

@@ -49,6 +49,10 @@ class Problem(ABC):
         """Why estimates are NaN, where that can be told."""
         return {}
 
+    def fragile(self) -> list[int]:
+        """The hypotheses whose own standard error rests on one row or cluster."""
+        return []
+
     def influence(self) -> list[Influence]:
         raise self._lacking("influence function")
 

@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skwy._checks import as_names, suggestion
+from skwy._data.table import as_table
 from skwy._docs import fill
 from skwy._hypotheses.estimate import Estimate, with_origin
 from skwy._hypotheses.results import Label, Origin, Traits
@@ -84,28 +85,20 @@ class FittedModel(BaseEstimator):
             batch = targets.estimate(_as_fit(result, [names.index(t) for t in terms], targets))
         value, stderr, df, n_obs = (field.ravel() for field in batch[:4])
         outcome = getattr(getattr(result, "model", None), "endog_names", None)
+        outcome = outcome if isinstance(outcome, str) else None
+        tested = [tuple(terms[t] for t in own) for own in targets.terms]
         labels = [
-            Label(
-                outcome if isinstance(outcome, str) else None,
-                name,
-                None,
-                tuple(terms[t] for t in own),
-            )
-            for name, own in zip(targets.names, targets.terms, strict=True)
+            Label(outcome, name, None, own, _siblings(own, names))
+            for name, own in zip(targets.names, tested, strict=True)
         ]
-        estimate = Estimate(
-            value,
-            stderr,
-            df=df,
-            null=self.null,
-            alternative=self.alternative,
-            names=targets.names,
-            n_obs=n_obs,
-        )
         traits = Traits(
-            uses_clusters=uses_groups and groups is not None,
+            uses_clusters=(uses_groups and groups is not None)
+            or getattr(result, "cov_type", None) == "cluster",
             shifted_null=not targets.vanish_at_zero,
+            **_roles(outcome, {term for own in tested for term in own}, X, y),
         )
+        options = {"null": self.null, "alternative": self.alternative, "names": targets.names}
+        estimate = Estimate(value, stderr, df=df, n_obs=n_obs, **options)
         return with_origin(estimate, Origin(labels, traits))
 
     def _terms(self, names: list[str]) -> list[str]:
@@ -118,6 +111,21 @@ class FittedModel(BaseEstimator):
             if term not in names:
                 raise ValueError(f"The model has no term {term!r}. {suggestion(term, names)}")
         return terms
+
+
+def _siblings(terms: tuple[str, ...], names: list[str]) -> tuple[str, ...]:
+    """The indicators of the same categories. If a draw has others, its base level may differ."""
+    categories = tuple(term.partition("[")[0] + "[" for term in terms if "[" in term)
+    return tuple(name for name in names if name.startswith(categories))
+
+
+def _roles(outcome: str | None, terms: set[str], X: Data, y: Data) -> dict[str, Any]:
+    """The outcome and the tested terms, as far as they are plainly columns of the data."""
+    tables = [as_table(data, "X") for data in (X, y) if data is not None]
+    columns = {name for table in tables if table.own_names for name in table.names}
+    if outcome not in columns or columns.isdisjoint(terms):
+        return {}
+    return {"outcomes": [outcome], "terms": {term: [term] for term in sorted(terms & columns)}}
 
 
 def _parameter_names(result: Any) -> list[str]:

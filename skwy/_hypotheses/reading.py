@@ -1,6 +1,6 @@
 """Every form that a callable may return, read into one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +41,27 @@ class Reading:
     @property
     def traits(self) -> Traits:
         return self.origin.traits if self.origin else Traits()
+
+    def without(self, outcomes: list[str]) -> "Reading":
+        """The reading less some outcomes, if the hypothesis took them only for being there."""
+        if self.origin is None or not self.traits.takes_every_column:
+            return self
+        labels, reasons = self.origin.labels, self.origin.reasons
+        kept = [i for i, label in enumerate(labels) if label.outcome not in outcomes]
+        origin = replace(
+            self.origin,
+            labels=[labels[i] for i in kept],
+            reasons={place: reasons[i] for place, i in enumerate(kept) if i in reasons},
+        )
+        return Reading(
+            self.batch.map(lambda field: field[:, kept]),
+            self.laws.take(np.array(kept)),
+            self.null[kept],
+            self.has_stderr,
+            self.names and [self.names[i] for i in kept],
+            origin,
+            None if self.pvalues is None else self.pvalues[kept],
+        )
 
     @property
     def keys(self) -> list[Label] | list[str] | None:

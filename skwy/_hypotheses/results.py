@@ -59,6 +59,7 @@ class Label(NamedTuple):
     term: str | None = None
     subgroup: Any = None
     columns: tuple[str, ...] = ()  # those that the hypothesis tests
+    base: tuple = ()  # the levels that indicators are measured from, which a draw may lack
 
     def text(self) -> str:
         name = ": ".join(part for part in (self.outcome, self.term) if part is not None)
@@ -91,7 +92,12 @@ class Traits:
     uses_clusters: bool = False
     #: Whether the null says something other than "no effect", whatever the value of `null`.
     shifted_null: bool = False
+    instruments: Sequence[str] = ()
     screens_features: bool = False
+    #: Whether no reassignment or flip can make the null true.
+    needs_bootstrap: bool = False
+    #: Whether the outcomes were not named, but are every column there is.
+    takes_every_column: bool = False
     #: Whether an estimate that always equals its null is a tie, and not a fault.
     can_tie: bool = False
 

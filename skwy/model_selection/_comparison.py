@@ -152,6 +152,10 @@ class ModelComparison(BaseEstimator):
             )
         adjuster = clone(adjuster)
         own = adjuster.hypotheses
+        if isinstance(own, Mean) and np.any(own.null):
+            raise ValueError(
+                "Models are compared at a null of 0. For a margin, test losses_ with Mean."
+            )
         adjuster.hypotheses = own.set_params(outcomes=None) if isinstance(own, Mean) else Mean()
         if adjuster.n_jobs is None:
             adjuster.n_jobs = self.n_jobs

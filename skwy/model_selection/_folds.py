@@ -1,9 +1,10 @@
 """Named estimators, and the folds that they share."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 from sklearn.base import is_classifier
 from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, StratifiedKFold, check_cv
 
@@ -34,4 +35,13 @@ def make_splits(cv: Any, estimators: dict[str, Any], X: Data, y: Data, groups: D
     # Splitters that ignore groups warn of them, though here they still serve the bootstrap.
     is_own = not type(splitter).__module__.startswith("sklearn")
     takes_groups = is_own or splitter.get_metadata_routing().consumes("split", ["groups"])
-    return list(splitter.split(X, y, groups if takes_groups else None))
+    return as_row_numbers(splitter.split(X, y, groups if takes_groups else None))
+
+
+def as_row_numbers(splits: Iterable[Split]) -> list[Split]:
+    """Splits may also be given as masks."""
+
+    def numbers(rows: Array) -> Array:
+        return np.flatnonzero(rows) if rows.dtype == bool else rows
+
+    return [(numbers(np.asarray(train)), numbers(np.asarray(test))) for train, test in splits]

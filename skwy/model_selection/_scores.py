@@ -90,7 +90,8 @@ class ScoreDifference(BaseEstimator):
             n_obs=table.n_rows,
         )
         labels = [Label(name, None, None, (name,)) for name in models]
-        return with_origin(estimate, Origin(labels, Traits(can_tie=True)))
+        traits = Traits(can_tie=True, needs_bootstrap=True, takes_every_column=self.models is None)
+        return with_origin(estimate, Origin(labels, traits))
 
     def _metric(self) -> Callable[[Data, Data], float]:
         if callable(self.metric):

@@ -5,7 +5,7 @@ Folds share training rows, so the variance of a mean over J folds is not s²/J. 
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
 from typing import Any
 
@@ -19,6 +19,7 @@ from sklearn.utils.validation import check_is_fitted
 from skwy._checks import check_share, listing, suggestion, warn
 from skwy._procedures.pvalues import adjust
 from skwy._typing import Array
+from skwy.model_selection._folds import as_row_numbers
 
 
 def compare_search(
@@ -186,14 +187,16 @@ def _fold_scores(results: Mapping[str, Any], metric: str | None) -> Array:
 def _test_train_ratio(cv: Any, n_folds: int) -> float:
     """The mean size of a test set over that of a training set, as far as `cv` tells it."""
     if isinstance(cv, list | tuple):
-        return sum(len(test) for _, test in cv) / sum(len(train) for train, _ in cv)
+        train, test = np.sum([list(map(len, split)) for split in as_row_numbers(cv)], axis=0)
+        return test / train
     if isinstance(cv, selection.TimeSeriesSplit) and cv.test_size is cv.max_train_size is None:
         return 2 / (n_folds + 1)
     if isinstance(
         cv, selection.ShuffleSplit | selection.StratifiedShuffleSplit | selection.GroupShuffleSplit
     ):
         return _shuffled_ratio(cv)
-    if isinstance(cv, selection.TimeSeriesSplit | selection.LeavePOut | selection.LeavePGroupsOut):
+    uneven = selection.TimeSeriesSplit | selection.LeavePOut | selection.LeavePGroupsOut
+    if isinstance(cv, uneven | Iterator):
         raise _unknown_sizes(cv)
     return 1 / max(n_folds // getattr(cv, "n_repeats", 1) - 1, 1)
 
@@ -214,5 +217,5 @@ def _shuffled_ratio(cv: Any) -> float:
 def _unknown_sizes(cv: Any) -> ValueError:
     return ValueError(
         f"A fitted search does not record the sizes of the splits of {cv!r}, which the correction "
-        "needs. Set search.cv = list(cv.split(X, y, groups)), and call this again."
+        "needs. Set search.cv to the list of its splits, and call this again."
     )

@@ -99,6 +99,7 @@ class ArmsProblem(Problem):
             outcomes=outcomes,
             terms={title: [self.variant] for title, _ in self._titles},
             adjusters=covariates,
+            takes_every_column=getattr(self.hypothesis, "metrics", ()) is None,
             uses_clusters=self.sample.clusters is not None,
         )
 

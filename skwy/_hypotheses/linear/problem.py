@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skwy._arrays import dot, reciprocal
+from skwy._data.column import read_term
 from skwy._data.sample import Sample
 from skwy._hypotheses.base import Kernel, Problem, nulls
 from skwy._hypotheses.influence import Influence
@@ -29,6 +30,8 @@ from skwy._typing import Array
 
 #: With more values than this, to stack a copy of the data for each costs more than it saves.
 _MOST_STATES = 8
+#: A sandwich cannot see the error of a row or cluster with this share of an estimate.
+_FRAGILE = 0.9
 
 
 class _Piece(NamedTuple):
@@ -61,6 +64,18 @@ class LinearProblem(Problem):
             for target, places in zip(self.targets.terms, placed.places, strict=True):
                 reasons |= dict.fromkeys(places[failed[places]], _reason(solver, target))
         return reasons
+
+    def fragile(self) -> list[int]:
+        if self.settings.cov == "classical":
+            return []
+        shares = [(placed, solver.largest_share()) for placed, solver in self.solvers]
+        return [
+            place
+            for placed, share in shares
+            for target, places in zip(self.targets.terms, placed.places, strict=True)
+            if share[target].max() > _FRAGILE
+            for place in places
+        ]
 
     def kernel(self, draws: Draws) -> Kernel | None:
         if isinstance(draws, RowDraws):
@@ -101,12 +116,17 @@ class LinearProblem(Problem):
         return pieces
 
     def _counts_kernel(self, draws: RowDraws) -> Kernel | None:
-        # Counts hold no order of rows, nor how many levels a copied cluster adds to k when several
-        # columns are absorbed.
-        copies_levels = draws.clusters and not self.spec.clusters and len(self.spec.absorbed) > 1
-        if self.settings.cov == "hac" or copies_levels:
-            return None
+        if self.settings.cov == "hac" or self._copies_add_columns(draws):
+            return None  # counts hold neither the order of the rows, nor new columns
         return self._assemble([_Piece(counts_part(s, draws), p.places) for p, s in self.solvers])
+
+    def _copies_add_columns(self, draws: RowDraws) -> bool:
+        """Whether each copy of a cluster has indicators of its own, which count in k."""
+        spec = self.spec
+        if draws.clusters and not spec.clusters and len(spec.absorbed) > 1:
+            return True
+        controls = draws.relabelled.keys() & set(spec.adjusters) - set(spec.absorbed)
+        return any(self.sample.read(name, read_term).levels for name in controls)
 
     def _error_pieces(self, draws: ErrorDraws) -> Iterator[_Piece]:
         for placed, solver in self.solvers:
@@ -171,6 +191,6 @@ def _reason(solver: Solver, target: list[int]) -> str:
         return "too few rows"
     if not solver.identified[0, target].all():
         return "the tested term is constant or collinear"
-    if solver.model.clusters is not None and solver.n_clusters <= solver.rank:
-        return "a constant outcome, or too few clusters"
+    if solver.always_exact[0, target].any():
+        return "too few clusters or rows inform it to give a standard error"
     return "constant, or fully explained by the controls"

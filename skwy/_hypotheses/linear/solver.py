@@ -90,19 +90,34 @@ class Solver:
         model = self.model
         regressed = self.observed if outcomes is None else self._regress(outcomes, offset)
         coef, offset, residuals, squares, constant = regressed
-        cov = self._covariance(residuals)
-        noise = EXACT * dot(self.duals, self.duals)[..., None] * squares[:, None]
+        cov, noise = self._covariance(residuals), self._noise(squares)
         exact = cov[:, : coef.shape[1]] <= noise
+        hopeless = ~self.identified[..., None] | constant[:, None]
         if exact.any():
             s, t = np.transpose(model.pairs)
             cov = np.where(exact[:, s] | exact[:, t], 0.0, cov)
             coef = np.where(exact & (coef**2 <= noise), 0.0, coef)
-        hopeless = ~self.identified[..., None] | constant[:, None]
-        if model.clusters is not None:  # with a cluster a parameter, the scores are always 0
-            saturated = self.n_clusters <= coef.shape[1] + (model.effects.levels is not None)
-            hopeless = hopeless | (exact & saturated[:, None, None])
+            hopeless = hopeless | (exact & self.always_exact)
         coef = np.where(hopeless, np.nan, coef + offset)
         return model.finish(coef, cov, self.n_obs, self.rank, self.n_clusters)
+
+    @cached_property
+    def always_exact(self) -> Array:
+        """Terms whose variance is 0 for any outcome, as with one cluster in each arm."""
+        arbitrary = np.sin(np.arange(1.0, len(self.model.rows) + 1) ** 1.5)
+        regressed = self._regress(arbitrary[None, None], 0.0)
+        variances = self._covariance(regressed.residuals)[:, : self.duals.shape[1]]
+        return variances <= self._noise(regressed.squares)
+
+    def largest_share(self) -> Array:
+        """For each term, the most that one row or cluster holds of its dual's squares."""
+        squares, clusters = self.duals[0] ** 2, self.model.clusters
+        squares = clusters.sum(squares) if clusters else squares
+        return squares.max(axis=1, initial=0) * reciprocal(squares.sum(axis=1))
+
+    def _noise(self, squares: Array) -> Array:
+        """The variance that rounding alone can give."""
+        return EXACT * dot(self.duals, self.duals)[..., None] * squares[:, None]
 
     def _regress(self, outcomes: Array, offset: Any) -> Regressed:
         outcomes, squares = self.partialled(outcomes)

@@ -46,22 +46,24 @@ class Specification:
 
     def labels(self) -> list[Label]:
         columns = [self._columns(j) for j in range(len(self.targets.names))]
+        bases = [tuple(terms.base_levels(self.sample, own)) for own in columns]
         return [
-            Label(outcome, None if self.is_mean else name, subgroup, own or (outcome,))
+            Label(outcome, None if self.is_mean else name, subgroup, own or (outcome,), base)
             for subgroup, _ in self.segments
-            for name, own in zip(self.targets.names, columns, strict=True)
+            for name, own, base in zip(self.targets.names, columns, bases, strict=True)
             for outcome in self.outcomes
         ]
 
     def traits(self) -> Traits:
         cluster = as_names(self.settings.cluster)
-        instruments = tuple(name for v in self.instruments for name in v.columns)
         tested = sorted({term for own in self.targets.terms for term in own})
         variables = [] if self.is_mean else [self.tested[term] for term in tested]
         return Traits(
             outcomes=self.outcomes,
-            terms={v.name: v.columns + instruments for v in variables},
+            terms={v.name: v.columns for v in variables},
             adjusters=self.adjusters,
+            instruments=[name for v in self.instruments for name in v.columns],
+            takes_every_column=self.settings.outcomes is None,
             label_columns=cluster + self.absorbed,
             cluster=cluster[0] if cluster else None,
             uses_clusters=self.clusters is not None,

@@ -1,6 +1,6 @@
 """Regressors and controls as columns of numbers: products and indicators."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 from math import prod
 from typing import NamedTuple
@@ -60,6 +60,10 @@ def evaluate(sample: Sample, variables: Sequence[Variable]) -> Array:
     if not values:
         return np.empty((1, 0, sample.n_rows))
     return np.stack(np.broadcast_arrays(*values), axis=-2).reshape(-1, len(values), sample.n_rows)
+
+
+def base_levels(sample: Sample, names: Term) -> Iterator[object]:
+    return (level for name in names for level in (sample.read(name, read_term).levels or ())[:1])
 
 
 def check_indicators(name: str, count: int, n_rows: int) -> None:

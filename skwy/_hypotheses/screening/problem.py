@@ -40,6 +40,7 @@ class AssociationProblem(Composite):
             adjusters=adjusters,
             uses_clusters=sample.clusters is not None and not equal_var,
             screens_features=True,
+            takes_every_column=True,
         )
         complete, parts, df_num = _are_complete(sample, features), [], []
         for name, places in zip(

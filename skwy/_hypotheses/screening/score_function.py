@@ -55,7 +55,8 @@ class ScoreFunction(BaseEstimator):
             )
         constant = table.constant_columns()
         reasons = dict.fromkeys(np.flatnonzero(constant).tolist(), "constant")
-        origin = Origin(labels, Traits(screens_features=True), reasons=reasons)
+        traits = Traits(screens_features=True, takes_every_column=True)
+        origin = Origin(labels, traits, reasons=reasons)
         scores = np.where(constant, np.nan, scores)
         if pvalues is not None:
             return TestResult(scores, np.where(constant, np.nan, pvalues), origin)

@@ -19,6 +19,7 @@ class Draws:
     source: Source
     imposes_null: bool
     clusters: Grouping | None = None
+    are_subsamples: bool = False
     #: What turns θ* - θ, and t*, into stand-ins for θ - truth and t. Subsampling needs them.
     deviation_scale: float = 1.0
     statistic_scale: float = 1.0
@@ -34,6 +35,11 @@ class Draws:
     def block_size(self) -> int:
         """How many draws fill about 32 MB."""
         return max(2**22 // max(self.source.width, 1), 1)
+
+    @property
+    def takes_null_on_trust(self) -> bool:
+        """Whether it is up to the user's code that the null holds in the draws."""
+        return False
 
     def units_of(self, rows: Array) -> Array:
         return rows if self.clusters is None else self.clusters.codes[rows]
@@ -65,6 +71,10 @@ class UserDraws(Draws):
     make: Callable[[Dataset, np.random.Generator], Dataset]
 
     trusted_with_clusters = True
+
+    @property
+    def takes_null_on_trust(self) -> bool:
+        return self.imposes_null
 
     def dataset(self, sample: Sample, draw: Array) -> Dataset:
         return self.make(sample.replaced({}), generator(int(draw), 0))

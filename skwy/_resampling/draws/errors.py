@@ -37,6 +37,10 @@ class SignFlips(Multipliers):
     #: The columns that a callable sees flipped, and the value that each flips about.
     centres: Mapping[str, float] = field(default_factory=dict)
 
+    @property
+    def takes_null_on_trust(self) -> bool:
+        return bool(self.centres)
+
     def dataset(self, sample: Sample, draw: Array) -> Dataset:
         kept = draw[self.units_of(np.arange(sample.n_rows))] > 0
         columns = {name: sample.read(name, read_numbers).values for name in self.centres}

@@ -58,6 +58,10 @@ class Assignments(Reassignments):
 
     trusted_with_clusters = True
 
+    @property
+    def takes_null_on_trust(self) -> bool:
+        return True
+
     def view(self, sample: Sample, block: Array) -> Sample:
         def edit(column: Column) -> Column:
             if column.name not in self.moved:

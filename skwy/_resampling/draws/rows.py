@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
+from skwy._data.column import holds_numbers
 from skwy._data.grouping import Grouping, fresh_labels
 from skwy._data.sample import Dataset, Sample
 from skwy._data.table import Table, as_table
@@ -52,12 +54,19 @@ class RowDraws(Draws):
 
     def _take(self, table: Table, rows: Array, copies: Array) -> Data:
         labels = {
-            name: fresh_labels(values[rows], copies)
+            name: _like(table.series(name), fresh_labels(values[rows], copies))
             for name, values in self.relabelled.items()
             if name in table
         }
         data = table.take(rows)
         return as_table(data, table.prefix).replaced(labels) if labels else data
+
+
+def _like(old: pd.Series, labels: Array) -> Array:
+    """New labels are text unless the old were numbers, or a model would fit them a slope."""
+    if holds_numbers(old):
+        return labels
+    return np.where(np.isnan(labels), None, np.char.mod("cluster %.0f", labels))  # type: ignore[call-overload]
 
 
 @dataclass(frozen=True, kw_only=True)

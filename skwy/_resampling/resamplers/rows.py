@@ -189,6 +189,7 @@ class Subsampling(Resampler):
             source=setting.stream(partial(scheme, n, m), n),
             imposes_null=False,
             n_units=n,
+            are_subsamples=True,
             deviation_scale=(m / n) ** self.rate * finite_population,
             statistic_scale=finite_population,
         )
