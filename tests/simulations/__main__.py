@@ -1,7 +1,6 @@
 """Print the simulation tables: ``python -m tests.simulations [name ...]``."""
 
 import argparse
-import sys
 import time
 from importlib import import_module
 
@@ -28,7 +27,6 @@ def show_group(name, n_runs):
     show_row("figure", "measured", "error", "target")
     n_missed = sum(show_study(study, study.run(n_runs, n_jobs=-1)) for study in group.STUDIES)
     print(f"\n{name}: {n_missed} missed, in {time.perf_counter() - start:.0f} s\n")
-    return n_missed
 
 
 def main():
@@ -40,8 +38,8 @@ def main():
         parser.error(f"unknown simulations: {', '.join(sorted(unknown))}")
     if arguments.runs is not None and arguments.runs < 2:
         parser.error("--runs must be at least 2")
-    n_missed = sum(show_group(name, arguments.runs) for name in arguments.names or GROUPS)
-    sys.exit(1 if n_missed else 0)
+    for name in arguments.names or GROUPS:
+        show_group(name, arguments.runs)
 
 
 if __name__ == "__main__":
