@@ -45,12 +45,3 @@ html_theme = "pydata_sphinx_theme"
 html_title = "skwy"
 html_show_sourcelink = False
 html_sidebars = {"getting_started": [], "contributing": []}
-
-
-def _escape_shapes(app, what, name, obj, options, lines):
-    """In a shape such as (n_resamples_, n), reST would take the trailing underscore for a link."""
-    lines[:] = [line.replace("(n_resamples_,", r"(n_resamples\_,") for line in lines]
-
-
-def setup(app):
-    app.connect("autodoc-process-docstring", _escape_shapes)

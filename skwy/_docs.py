@@ -117,7 +117,7 @@ estimates_, stderrs_, statistics_, pvalues_ : ndarray of shape (n_hypotheses,)
 resampled_pvalues_ : ndarray of shape (n_hypotheses,)
     Each hypothesis's own resampled p-value, unadjusted. Only with a resampler.
 {fitted_draws}
-null_statistics_ : ndarray of shape (n_resamples_, n_hypotheses)
+null_statistics_ : ndarray of shape (n_draws, n_hypotheses)
     The draws' statistics. Only with ``keep_draws=True``.""",
     "fitted_draws": """
 resampler_ : Resampler or None

@@ -10,7 +10,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.exceptions import NotFittedError
 
-from skwy import Estimate, HolmAdjuster, Mean, Regression, StratifiedPermutation, WestfallYoung
+from skwy import (
+    Estimate,
+    HolmAdjuster,
+    Mean,
+    MeanDifference,
+    Regression,
+    StratifiedPermutation,
+    WestfallYoung,
+)
 from skwy.exceptions import ResamplingError, SkwyWarning
 from tests.support import OUTCOMES
 
@@ -128,6 +136,7 @@ def test_not_hypotheses(hypotheses):
         ([t_test, lambda X, y: 0.5, partial(t_test)], ["t_test", "h1", "t_test (2)"]),
         (lambda X, y: [0.5, 0.1], ["h0[0]", "h0[1]"]),
         ({"one": Mean("a"), 2: Mean(["a", "b"])}, ["one", "2: a", "2: b"]),
+        (MeanDifference("arm"), ["a: new vs control", "a: old vs control"]),
         (Regression(["treat", "sex"]), ["treat", "sex[m]"]),
         ([Regression("treat"), Regression("dose"), Mean("b")], ["a: treat", "a: dose", "b"]),
         (lambda X, y: Estimate([1, 2, 3], 1, names=["n", "n", "n (2)"]), ["n", "n (3)", "n (2)"]),

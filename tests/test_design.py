@@ -106,7 +106,7 @@ def test_doubtful_designs(trial, hypothesis, resampler, message):
         (t_test, FreedmanLane(), "needs residuals.*'t_test'"),
         (t_test, ResidualBootstrap(), "needs residuals.*'t_test'"),
         (t_test, ParametricBootstrap(), "needs residuals.*'t_test'"),
-        (t_test, MultiplierBootstrap(), "influence functions.*'t_test'"),
+        (wrapped(Mean()), MultiplierBootstrap(), "influence functions.*'h0'"),
         (QuantileDifference("treat"), MultiplierBootstrap(), "no influence function"),
         (QuantileDifference("treat"), WildBootstrap(), "no residuals"),
         (Mean(cov="hac", lags=2), MultiplierBootstrap(), "hac"),
@@ -126,9 +126,10 @@ def test_senseless_pairings(trial, hypothesis, resampler, message):
         fit(hypothesis, resampler, trial, trial.a, check_design=False)
 
 
-def test_an_f_test_cannot_be_bootstrapped(trial):
+@pytest.mark.parametrize("resampler", [Bootstrap(), MultiplierBootstrap()])
+def test_an_f_test_cannot_be_bootstrapped(trial, resampler):
     with pytest.raises(DesignError, match="F test"):
-        fit(Association(), Bootstrap(), trial[OUTCOMES], trial.arm)
+        fit(Association(), resampler, trial[OUTCOMES], trial.arm)
 
 
 def test_groups_and_strata_are_never_ignored(trial):

@@ -26,7 +26,7 @@ def warn_if_too_narrow(
     rates, counts = draws.rejection_rates[tested], draws.counts.nominal[tested]
     # Discrete statistics also reject seldom, but then ties keep the resampled p-values up.
     sinks = draws.counts.own[tested] / draws.n_draws < pvalues
-    seldom = rates < alpha / 2
+    seldom = rates < alpha / 4
     seldom[seldom] = special.bdtr(counts[seldom], draws.n_draws, alpha) < _CHANCE
     alone = seldom & (rates < alpha / 10) & (adjusted < pvalues / 2)
     informative = pvalues > 1 / draws.n_draws
@@ -59,8 +59,9 @@ def warn_if_dominated(names: Array, draws: Resampled, alpha: float) -> None:
     warn(
         "The test is far stricter than Bonferroni's, because the null statistics of "
         f"{listing(names[draws.order[owners]])} are heavy-tailed and own the extreme. Very rare "
-        "features or events do this. Drop or pool them without looking at the target, or adjust "
-        "each hypothesis's own resampled p-value with HolmAdjuster(resampler=...)."
+        "features or events do this, and so does strong skew in a small sample. Drop or pool them "
+        "without looking at the target, or adjust each hypothesis's own resampled p-value with "
+        "HolmAdjuster(resampler=...)."
     )
 
 

@@ -67,7 +67,7 @@ class BootstrapInference(ResamplingEstimator):
         The standard deviation of the draws, rescaled under :class:`Subsampling`.
     bias_, bias_corrected_ : ndarray of shape (n_estimates,)
         The mean of the draws less the estimate, rescaled likewise, and the estimate less that.
-    draws_ : ndarray of shape (n_resamples_, n_estimates)
+    draws_ : ndarray of shape (n_draws, n_estimates)
         The resampled estimates.
     {fitted_draws}
 

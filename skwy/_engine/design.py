@@ -43,25 +43,26 @@ def check_design(family: Family, draws: Draws, resampler: str, *, strict: bool) 
         warn(complaint)
 
 
-def _senseless(family: Family, draws: Draws, resampler: str) -> Iterator[str]:
+def check_recentring(family: Family, resampler: str) -> None:
+    """For draws that do not impose the null, in which each estimate must be centred at its own."""
+    for member in family.members:
+        if member.reading.pvalues is not None:
+            raise DesignError(
+                f"{member.title!r} returns bare p-values, which cannot be recentred on the draws "
+                f"of {resampler}. Return Estimate(value, stderr, df=...), or use a resampler that "
+                "imposes the null, such as StratifiedPermutation."
+            )
     findings = family.findings
-    if not draws.imposes_null:
-        for member in family.members:
-            if member.reading.pvalues is not None:
-                yield (
-                    f"{member.title!r} returns bare p-values, which cannot be recentred on the "
-                    f"draws of {resampler}. Return Estimate(value, stderr, df=...), or use a "
-                    "resampler that imposes the null, such as StratifiedPermutation."
-                )
-        for unfit, what in [
-            (findings.laws.df_num != STUDENT, "an F test"),
-            (np.isnan(findings.null), "null=None"),
-        ]:
-            if unfit.any():
-                yield (
-                    f"With {what}, {listing(family.names[unfit], 3)} need draws that impose the "
-                    f"null, and those of {resampler} do not. Use StratifiedPermutation."
-                )
+    unfit = {"an F test": findings.laws.df_num != STUDENT, "null=None": np.isnan(findings.null)}
+    for what, where in unfit.items():
+        if where.any():
+            raise DesignError(
+                f"With {what}, {listing(family.names[where], 3)} need draws that impose the null, "
+                f"and those of {resampler} do not. Use StratifiedPermutation."
+            )
+
+
+def _senseless(family: Family, draws: Draws, resampler: str) -> Iterator[str]:
     for member in family.members:
         terms = member.reading.traits.terms
         if isinstance(draws, SignFlips) and terms:
@@ -96,6 +97,13 @@ def _clusters(family: Family, draws: Draws, resampler: str) -> Iterator[str]:
             yield (
                 f"Errors are clustered by {name!r}, but {resampler} splits those clusters. Give it "
                 "the same ones."
+            )
+    for name in draws.moved if isinstance(draws, Reassignments) else []:
+        if not draws.clusters.holds_constant(sample.read(name, read_either).values):
+            yield (
+                f"{name!r} varies inside a cluster, so it cannot be permuted by whole clusters. "
+                "Permute a column that was assigned by cluster, pass the groups as strata to "
+                "permute within them, or use ClusterBootstrap or WildBootstrap."
             )
     if sample.strata and not draws.clusters.holds_constant(sample.strata.codes):
         yield "A cluster spans several strata. Each cluster must lie in one stratum."
@@ -135,14 +143,6 @@ def _arms(family: Family) -> Iterator[Array]:
 
 
 def _reassignment(family: Family, draws: Reassignments) -> Iterator[str]:
-    for name in draws.moved:
-        values = family.sample.read(name, read_either).values
-        if draws.clusters and not draws.clusters.holds_constant(values):
-            yield (
-                f"{name!r} varies inside a cluster, so it cannot be permuted by whole clusters. "
-                "Permute a column that was assigned by cluster, pass the groups as strata to "
-                "permute within them, or use ClusterBootstrap or WildBootstrap."
-            )
     shifted = family.each(lambda reading: reading.traits.shifted_null)
     shifted |= np.nan_to_num(family.findings.null) != 0
     if shifted.any():

@@ -64,7 +64,7 @@ class Failures:
         names, places = self.family.names, np.flatnonzero(culprits)
         worst, rest = np.split(places[np.argsort(-self.counts[places], kind="stable")], [5])
         text = ", ".join(
-            f"{names[i]!r} ({self.counts[i]:,} draws; {self._cause(i)})" for i in worst
+            f"{names[i]!r} ({self.counts[i]:,} failed; {self._cause(i)})" for i in worst
         )
         return f"{text}, and also {listing(names[rest], 25)}" if len(rest) else text
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from skwy._checks import as_names, listing
 from skwy._data.sample import Sample
-from skwy._engine.design import check_design
+from skwy._engine.design import check_design, check_recentring
 from skwy._engine.family import Family
 from skwy._hypotheses.base import Builtin
 from skwy._resampling.draws import Draws
@@ -65,7 +65,10 @@ def _is_users(resampler: Resampler) -> bool:
 def make_draws(
     resampler: Resampler, family: Family, n_resamples: int, seed: int, *, strict: bool
 ) -> Draws:
+    name = type(resampler).__name__
+    if not resampler.imposes_null:
+        check_recentring(family, name)
     make = Resampler._draws if _is_users(resampler) else type(resampler)._draws
     draws = make(resampler, Setting(family.sample, family, n_resamples, seed))
-    check_design(family, draws, type(resampler).__name__, strict=strict)
+    check_design(family, draws, name, strict=strict)
     return draws

@@ -29,6 +29,8 @@ class Problem(ABC):
     null: Array
     df_num: Any = STUDENT
     has_stderr = True
+    #: Whether a name holds the outcome even where there is only one.
+    names_outcome = False
 
     @cached_property
     def observed(self) -> Batch:
@@ -139,7 +141,7 @@ class Builtin(BaseEstimator, ABC):
             df=np.where(df > 0, df, np.nan),
             null=problem.null,
             alternative=alternative,
-            names=short_names(problem.labels),
+            names=short_names(problem.labels, keep_outcome=problem.names_outcome),
             n_obs=n_obs,
         )
         with_origin(estimate, origin)

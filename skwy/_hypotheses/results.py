@@ -66,11 +66,11 @@ class Label(NamedTuple):
         return _in_subgroup(name, self.subgroup)
 
 
-def short_names(labels: list[Label]) -> list[str]:
+def short_names(labels: list[Label], *, keep_outcome: bool = False) -> list[str]:
     """Names made of those parts of the labels that tell them apart."""
     if len({label.term for label in labels}) == 1:
         return [_in_subgroup(str(label.outcome), label.subgroup) for label in labels]
-    if len({label.outcome for label in labels}) == 1:
+    if not keep_outcome and len({label.outcome for label in labels}) == 1:
         return [_in_subgroup(str(label.term), label.subgroup) for label in labels]
     return [label.text() for label in labels]
 

@@ -37,6 +37,7 @@ class Comparison(Builtin):
 class ArmsProblem(Problem):
     """A *cell* is the rows of one arm in one segment. A *contest* is (treated, control) cells."""
 
+    names_outcome = True  # so that a stored name stays the same when a metric is added
     variables: list[str]  # the columns read, besides the variant and the subgroups
 
     def __init__(self, hypothesis: Comparison, sample: Sample) -> None:

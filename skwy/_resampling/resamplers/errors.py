@@ -223,8 +223,9 @@ class MultiplierBootstrap(Resampler):
     """Draw the estimates from a normal law with their joint covariance.
 
     The rows are read once, whatever the number of draws. It uses the correlation between the
-    tests, but does not mend skew in small samples as :class:`Bootstrap` does. It works with the
-    built-in hypotheses that have an influence function, which is all but quantiles.
+    tests, but does not mend skew in small samples as :class:`Bootstrap` does: with skewed metrics
+    in small arms of unequal size, it rejects far too often. It works with the built-in hypotheses
+    that have an influence function, which is all but quantiles.
 
     Parameters
     ----------
