@@ -63,8 +63,8 @@ class ResamplingEstimator(BaseEstimator, ABC):
                     resampler, family, self.n_resamples, seed, strict=self.check_design
                 )
                 run = Run(family, draws, workers, self.max_failures)
-        family.warn_of_inestimable()
-        fitted = self._analyse(family, run)
+            family.warn_of_inestimable()
+            fitted = self._analyse(family, run)
         family.pass_on_warnings()
         fitted |= {"resampler_": resampler, "exact_": bool(run and run.draws.source.exact)}
         fitted |= {"hypothesis_names_": family.names, "n_features_in_": len(sample.X.names)}

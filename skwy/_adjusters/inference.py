@@ -183,9 +183,9 @@ class BootstrapInference(ResamplingEstimator):
         draws = self.resampler_._draws(Setting(family.sample, family, 1, 0))
         assert isinstance(draws, RowDraws)
         jackknife = Jackknife.like(draws, strata_of_units(family.sample, draws.clusters))
-        values = (
-            Run(family, jackknife, Workers(self.n_jobs, self.verbose), 1.0).estimates()[0].value.T
-        )
+        workers = Workers(self.n_jobs, self.verbose)
+        with workers.reserve():
+            values = Run(family, jackknife, workers, 1.0).estimates()[0].value.T
         strata = Grouping(jackknife.stratum_of_draw)
         sizes = strata.counts[strata.codes]
         # A unit without which there is no estimate has no measurable influence.

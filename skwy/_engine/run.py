@@ -81,8 +81,7 @@ class Run:
 
     @cached_property
     def _evaluator(self) -> Evaluator:
-        with self.workers.reserve():
-            return Evaluator(self.family, self.draws)
+        return Evaluator(self.family, self.draws)
 
     def _stream(self, findings: Findings, active: Array, rule: Rule, keep: bool) -> Counted:
         scorer = Scorer(findings, active, rule)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import cache, cached_property
 from numbers import Integral
 from time import perf_counter
 from typing import Any, TypeVar
@@ -32,18 +33,17 @@ class Workers:
             raise ValueError(f"n_jobs must be None or a non-zero integer; got {self.n_jobs!r}.")
 
     def reserve(self) -> AbstractContextManager:
-        """Limit BLAS before the workers start too, or its idle threads spin beside them."""
-        n_threads = self._share_cores(get_active_backend()[0])[1]
+        """Limit BLAS in this thread too, whose idle helpers would spin beside the workers."""
+        n_threads = self._shares[1]
         return nullcontext() if n_threads is None else thread_limit(n_threads)
 
     def run(
         self, task: Callable[[range], T], schedule: Schedule, fold: Callable[[T], object]
     ) -> None:
-        """Pass each span's result to `fold`, in order."""
+        """Pass each span's result to `fold`, in order. Call this inside `reserve`."""
         prefer = "processes" if schedule.refits else "threads"
         backend = get_active_backend(prefer=prefer)[0]
-        n_workers, n_threads = self._share_cores(backend)
-        timed = _Timed(task, n_threads, sklearn.get_config())
+        n_workers, n_threads = self._shares
         with progress(schedule.n_draws, self.verbose) as advance:
 
             def finish(result: T, n_draws: int, seconds: float) -> None:
@@ -55,47 +55,60 @@ class Workers:
             while schedule.n_left and (
                 n_workers == 1 or (_uses_threads(backend) and not schedule.is_long)
             ):
-                finish(*timed(next(iter(schedule))))
+                finish(*_timed(task, next(iter(schedule))))
             if schedule.n_left:
                 return_as = "generator" if backend.supports_return_generator else "list"
                 pool = joblib.Parallel(
                     n_workers, prefer=prefer, batch_size=1, max_nbytes="8K", return_as=return_as
                 )
-                with _parcel(timed, backend) as parcel:
+                job = _Job(task, n_threads or 1, sklearn.get_config())
+                with _parcel(job, backend) as parcel:
                     _consume(
                         pool,
                         (joblib.delayed(parcels.call)(parcel, span) for span in schedule),
                         finish,
                     )
 
-    def _share_cores(self, backend: Any) -> tuple[int, int | None]:
+    @cached_property
+    def _shares(self) -> tuple[int, int | None]:
         """The number of workers, and the threads that each may use; None for no new limit."""
-        n_workers = joblib.effective_n_jobs(self.n_jobs)
+        n_workers, backend = joblib.effective_n_jobs(self.n_jobs), get_active_backend()[0]
         if hasattr(backend, "client"):  # Dask runs a task on each of its cores
             return n_workers, 1
         if backend.nesting_level:  # inside another pool, whose processes are told their share
             share = os.environ.get("OMP_NUM_THREADS", "")
             cores = int(share) if share.isdigit() else 1
-            cores = max(min(cores, joblib.cpu_count() // 2), 1)
+            cores = max(min(cores, _n_cores() // 2), 1)
         elif n_workers == 1:
             return 1, None
         else:
-            cores = joblib.cpu_count()
+            cores = _n_cores()
         n_workers = min(n_workers, cores)
         return n_workers, cores // n_workers
 
 
 @dataclass(frozen=True)
-class _Timed:
+class _Job:
+    """A task as a worker runs it."""
+
     task: Callable[[range], Any]
-    n_threads: int | None
+    n_threads: int
     config: dict[str, Any]  # scikit-learn's, which belongs to a thread
 
     def __call__(self, span: range) -> tuple[Any, int, float]:
-        limit = nullcontext() if self.n_threads is None else thread_limit(self.n_threads)
-        with limit, sklearn.config_context(**self.config):
-            start = perf_counter()
-            return self.task(span), len(span), perf_counter() - start
+        with thread_limit(self.n_threads), sklearn.config_context(**self.config):
+            return _timed(self.task, span)
+
+
+def _timed(task: Callable[[range], T], span: range) -> tuple[T, int, float]:
+    start = perf_counter()
+    return task(span), len(span), perf_counter() - start
+
+
+@cache
+def _n_cores() -> int:
+    """Counting them reads several files, which a small fit would notice."""
+    return joblib.cpu_count()
 
 
 def _uses_threads(backend: Any) -> bool:
@@ -103,14 +116,14 @@ def _uses_threads(backend: Any) -> bool:
 
 
 @contextmanager
-def _parcel(timed: _Timed, backend: Any) -> Iterator[Any]:
+def _parcel(job: _Job, backend: Any) -> Iterator[Any]:
     if hasattr(backend, "client"):
-        yield parcels.on_cluster(timed, backend.client)
+        yield parcels.on_cluster(job, backend.client)
     elif _uses_threads(backend):
-        with thread_limit(timed.n_threads or 1), closing(parcels.Shared(timed)) as parcel:
+        with closing(parcels.Shared(job)) as parcel:
             yield parcel
     else:
-        yield parcels.Packed(timed)
+        yield parcels.Packed(job)
 
 
 def _consume(pool: joblib.Parallel, jobs: Iterator, finish: Callable[..., None]) -> None:

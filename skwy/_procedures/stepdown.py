@@ -49,6 +49,7 @@ def count(
     size = len(marks.observed)
     counts = Counts(*np.zeros((len(Counts._fields), size), dtype=np.int64))
     below = np.full(n_draws, -np.inf)  # the maximum over the hypotheses after the run
+    one_nominal = size and (marks.nominal == marks.nominal[0]).all()  # which is quicker to compare
     with np.errstate():
         # A buffer longer than a row would have NumPy copy the marks that it broadcasts.
         np.setbufsize(min(max(n_draws // 16, 1) * 16, 8192))
@@ -56,7 +57,7 @@ def count(
             tile = scores(run)
             top = tile.max(axis=0)
             counts.own[run] = _reaching(tile, marks.observed[run])
-            counts.nominal[run] = _reaching(tile, marks.nominal[run])
+            counts.nominal[run] = _reaching(tile, marks.nominal[slice(1) if one_nominal else run])
             far = np.flatnonzero(top >= marks.far[run].min())
             if len(far):
                 counts.far[run] = _reaching(tile.take(far, axis=1), marks.far[run])

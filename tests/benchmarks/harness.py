@@ -33,10 +33,9 @@ def race(function):
 
 
 def seconds(call, budget=3.0):
-    """The best time of at least two runs, so that imports and compilation do not count."""
+    """The best of several runs, so that imports and compilation count only in a very long one."""
     times = []
-    while len(times) < 2 or (sum(times) < budget and len(times) < 50):
-        gc.collect()
+    while (len(times) < 2 and sum(times) < 30) or (sum(times) < budget and len(times) < 50):
         start = time.perf_counter()
         call()
         times.append(time.perf_counter() - start)
