@@ -199,6 +199,14 @@ def test_the_designs_own_columns_are_not_tested(trial):
     assert_same_as_refitting(Mean(), ClusterBootstrap("school"), trial[["a", "school", "b"]])
 
 
+@pytest.mark.parametrize("resampler", [Bootstrap(), StratifiedPermutation("treat")])
+@pytest.mark.parametrize("cov", ["robust", "classical"])
+def test_binary_outcomes(trial, resampler, cov):
+    trial[Y] = (trial[Y] > 2.5).where(trial[Y].notna()).astype(float)
+    trial["c"] = 0.3 * (trial.index < 2) + 0.1
+    assert_same_as_refitting(Regression("treat", Y, controls="sex", cov=cov), resampler, trial)
+
+
 def test_hac_under_blocks(trial):
     assert_same_as_refitting(Regression("dose", Y, cov="hac", lags=3), BlockBootstrap(), trial)
 

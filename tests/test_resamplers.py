@@ -158,7 +158,7 @@ def test_columns_are_shuffled_together_within_strata(trial):
         assert X.drop(columns=["treat", "arm"]).equals(trial.drop(columns=["treat", "arm"]))
 
 
-@pytest.mark.parametrize("n", [50, 150_000])
+@pytest.mark.parametrize("n", [50, 5000, 150_000])
 def test_rows_are_picked_uniformly(n):
     picks = schemes.with_replacement(n, n, np.random.default_rng(0), 20)
     assert stats.chisquare(np.bincount(picks.ravel(), minlength=n)).pvalue > 1e-4

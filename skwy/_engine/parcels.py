@@ -2,6 +2,7 @@
 
 import pickle
 import threading
+import time
 import uuid
 from collections.abc import Callable
 from typing import Any
@@ -33,6 +34,14 @@ class Shared:
             with self.changed:
                 self.running -= 1
                 self.changed.notify_all()
+
+    def settle(self) -> None:
+        """Wait for the last spans, which joblib would notice only at its next poll."""
+        with self.changed:
+            if not self.running:
+                return
+            self.changed.wait_for(lambda: not self.running)
+        time.sleep(5e-4)  # for joblib to take in the last result
 
     def close(self) -> None:
         with self.changed:

@@ -63,11 +63,7 @@ class Workers:
                 )
                 job = _Job(task, n_threads or 1, sklearn.get_config())
                 with _parcel(job, backend) as parcel:
-                    _consume(
-                        pool,
-                        (joblib.delayed(parcels.call)(parcel, span) for span in schedule),
-                        finish,
-                    )
+                    _consume(pool, parcel, schedule, finish)
 
     @cached_property
     def _shares(self) -> tuple[int, int | None]:
@@ -126,12 +122,16 @@ def _parcel(job: _Job, backend: Any) -> Iterator[Any]:
         yield parcels.Packed(job)
 
 
-def _consume(pool: joblib.Parallel, jobs: Iterator, finish: Callable[..., None]) -> None:
+def _consume(
+    pool: joblib.Parallel, parcel: Any, schedule: Schedule, finish: Callable[..., None]
+) -> None:
     results = None
     try:
-        results = pool(jobs)
+        results = pool(joblib.delayed(parcels.call)(parcel, span) for span in schedule)
         for result in results:
             finish(*result)
+            if isinstance(parcel, parcels.Shared) and not schedule.n_left:
+                parcel.settle()
     except BrokenProcessPool as error:
         raise ResamplingError(
             "A worker process died, which is usually a crash in a hypothesis or a lack of memory. "

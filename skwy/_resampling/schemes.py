@@ -18,8 +18,22 @@ _WEBB = np.sqrt([0.5, 1.0, 1.5]).repeat(2) * np.tile([1, -1], 3)
 
 def with_replacement(n: int, m: int, rng: Generator, size: int) -> Array:
     """m of n units."""
-    if n <= _RUN:
+    if n > _RUN:
+        return _picks_by_run(n, m, rng, size)
+    if not 2**10 < n <= 2**14:
         return rng.integers(n, size=(size, m), dtype=np.int32)
+    # Sixteen bits make a pick, which is twice as fast. The few that overshoot are made again.
+    picks = (_short_words(rng, size * m) // np.uint16(_RUN // n)).astype(np.int32)
+    over = np.flatnonzero(picks >= n)
+    picks[over] = rng.integers(n, size=len(over), dtype=np.int32)
+    return picks.reshape(size, m)
+
+
+def _short_words(rng: Generator, count: int) -> Array:
+    return rng.bit_generator.random_raw(count // 4 + 1).view(np.uint16)[:count]
+
+
+def _picks_by_run(n: int, m: int, rng: Generator, size: int) -> Array:
     picks = np.empty((size, m), dtype=np.int32)
     # Picks that are split among runs of units first can later be counted within the cache, and
     # a full run takes just 16 random bits a pick.
@@ -29,10 +43,10 @@ def with_replacement(n: int, m: int, rng: Generator, size: int) -> Array:
         parts = np.split(draw, rng.multinomial(m, lengths / n).cumsum()[:-1])
         for part, start, length in zip(parts, starts, lengths, strict=True):
             if length == _RUN:
-                within = rng.bit_generator.random_raw(len(part) // 4 + 1).view(np.uint16)
+                within = _short_words(rng, len(part))
             else:
                 within = rng.integers(length, size=len(part), dtype=np.uint16)
-            np.add(within[: len(part)], start, out=part)
+            np.add(within, start, out=part)
     return picks
 
 

@@ -13,10 +13,11 @@ def race_rows(names):
     for name in names:
         try:
             race = RACES[name]()
-            ours, peer = seconds(race.ours), race.scale * min(map(seconds, race.peer))
+            ours, *settings = seconds(race.ours, *race.peer)
         except (Unavailable, ImportError) as reason:
             yield name, f"skipped: {reason}"
             continue
+        peer = race.scale * min(settings)
         target = f"{race.target:.3g}" + ("" if peer / ours >= race.target else " (missed)")
         scaled = [f"scaled up {race.scale:.0f} times"] * (race.scale != 1)
         times = f"{ours:.3g} s", race.peer_name, f"{peer:.3g} s", f"{peer / ours:.3g}"

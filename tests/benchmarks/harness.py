@@ -32,14 +32,24 @@ def race(function):
     return function
 
 
-def seconds(call, budget=3.0):
-    """The best of several runs, so that imports and compilation count only in a very long one."""
-    times = []
-    while (len(times) < 2 and sum(times) < 30) or (sum(times) < budget and len(times) < 50):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def seconds(*calls, budget=3.0):
+    """The best time of each call. They take turns, so that a busy machine slows all alike.
+
+    Each runs at least twice unless it is very slow, so that imports and compilation do not count.
+    """
+    times = [[] for _ in calls]
+
+    def needs_more(own):
+        return (len(own) < 2 and sum(own) < 30) or (sum(own) < budget and len(own) < 50)
+
+    while any(map(needs_more, times)):
+        for call, own in zip(calls, times, strict=True):
+            turn = len(own)
+            while needs_more(own) and sum(own[turn:]) < budget / 6 and len(own) < turn + 10:
+                start = time.perf_counter()
+                call()
+                own.append(time.perf_counter() - start)
+    return [min(own) for own in times]
 
 
 def megabytes(call):

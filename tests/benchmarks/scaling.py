@@ -75,12 +75,12 @@ def workers():
         ("A/B test, 200 × 3", ab_test, (200, 3)),
         ("A/B test, 20,000 × 10", ab_test, (20_000, 10)),
     ]:
-        one, two = (seconds(make(*sizes, n_jobs=n)) for n in (1, 2))
+        one, two = seconds(*(make(*sizes, n_jobs=n) for n in (1, 2)))
         yield work, f"{one:.3g} s", f"{two:.3g} s", f"{two / one:.2f}"
 
 
 def _cost(call):
-    return seconds(call), megabytes(call)
+    return *seconds(call), megabytes(call)
 
 
 def _shown(cost):

@@ -48,15 +48,26 @@ class ByCell(Layout):
     """For a design with few distinct rows, such as arms: three sums a cell give everything."""
 
     def __init__(self, design: Array, residuals: Array, units: Array, cells: Grouping) -> None:
-        self.design, self.residuals = design[:, cells.first], residuals
-        self.units, self.cells = units, cells
+        self.design = design[:, cells.first]
         self.outer = (self.design[:, None] * self.design).reshape(-1, cells.size).T
+        self.cells = [(units[rows], residuals[:, rows]) for rows in cells.members()]
+        # Values that are all a or b have r² = (a + b) r - ab, which saves half the product.
+        self.low, self.high = (
+            np.array([end(own, axis=1) for _, own in self.cells]) for end in (np.min, np.max)
+        )
+        self.are_binary = all(
+            (np.minimum(own.T - low, high - own.T) <= 1e-15 * (high - low)).all()
+            for (_, own), low, high in zip(self.cells, self.low, self.high, strict=True)
+        )
 
     def requests(self) -> list[Request]:
-        features = np.concatenate(
-            [np.ones((1, len(self.units))), self.residuals, self.residuals**2]
-        )
-        return [Request(self.units[rows], features[:, rows]) for rows in self.cells.members()]
+        return [
+            Request(
+                units,
+                np.vstack([np.ones(len(units)), own, own[: 0 if self.are_binary else None] ** 2]),
+            )
+            for units, own in self.cells
+        ]
 
     def moments(self, totals: list[Array]) -> Moments:
         sizes, sums, squares = self._unpack(totals)
@@ -72,7 +83,12 @@ class ByCell(Layout):
         return (leverage[:, s] * leverage[:, t]) @ (squares + moved * (moved * sizes - 2 * sums))
 
     def _unpack(self, totals: list[Array]) -> list[Array]:
-        return np.split(np.stack(totals, axis=1), [1, 1 + len(self.residuals)], axis=2)
+        sizes, sums, squares = np.split(
+            np.stack(totals, axis=1), [1, 1 + self.low.shape[1]], axis=2
+        )
+        if self.are_binary:
+            squares = (self.low + self.high) * sums - self.low * self.high * sizes
+        return [sizes, sums, squares]
 
 
 class _Products(Layout):

@@ -31,7 +31,7 @@ def nuisance(solver: Solver) -> Array:
 
 def in_slices(fit: Callable[[Array], Fit], block: Array, width: int) -> Fit:
     """Fit a few draws at a time, so that each one's `width` numbers stay in the cache."""
-    fits = [fit(block[draws]) for draws in runs(len(block), CACHE // width)]
+    fits = [fit(block[draws]) for draws in runs(len(block), 2 * CACHE // width)]
     return Fit(*map(np.concatenate, zip(*fits, strict=True)))
 
 
