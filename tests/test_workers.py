@@ -13,7 +13,6 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import threadpool_info
 
 from skwy import (
@@ -149,7 +148,7 @@ def test_a_fit_inside_a_full_pool_adds_no_workers(backend):
         )
 
     with joblib.parallel_config(backend=backend):
-        results = Parallel(-1)(delayed(inner)() for _ in range(2))
+        results = joblib.Parallel(-1)(joblib.delayed(inner)() for _ in range(2))
     assert results == [(1, 1), (1, 1)]
 
 
