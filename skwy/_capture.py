@@ -1,8 +1,9 @@
 """Collect the warnings of the user's code in one thread, and leave other threads' alone.
 
-`warnings.catch_warnings` swaps global state, which two fits in two threads would corrupt. Where other
-code uses it in threads, as scikit-learn's `Parallel` does, it can put this module's hook back after
-a fit has removed it. The hook then only passes warnings on, and the next fit removes it again.
+`warnings.catch_warnings` swaps global state, which two fits in two threads would corrupt. Where
+other code uses it in threads, as scikit-learn's `Parallel` does, it can put this module's hook back
+after a fit has removed it. The hook then only passes warnings on, and the next fit removes it
+again.
 """
 
 import threading
