@@ -3,10 +3,10 @@
 from skwy import datasets as datasets
 from skwy import exceptions as exceptions
 from skwy import model_selection as model_selection
-from skwy._adjusters.functions import adjust_pvalues, romano_wolf, westfall_young
-from skwy._adjusters.inference import BootstrapInference
-from skwy._adjusters.marginal import FDRAdjuster, HolmAdjuster, SidakAdjuster
-from skwy._adjusters.resampling import RomanoWolf, WestfallYoung
+from skwy._estimators.functions import adjust_pvalues, romano_wolf, westfall_young
+from skwy._estimators.inference import BootstrapInference
+from skwy._estimators.joint import RomanoWolf, WestfallYoung
+from skwy._estimators.marginal import FDRAdjuster, HolmAdjuster, SidakAdjuster
 from skwy._hypotheses.estimate import Estimate
 from skwy._hypotheses.experiment.hypotheses import (
     MeanDifference,

@@ -37,8 +37,8 @@ METHODS = {
 }
 #: Each layer may import only from itself and those before it.
 LAYERS = """
-    exceptions _typing _docs _checks _capture _arrays _procedures _data _resampling _hypotheses
-    _engine _adjusters model_selection datasets"""
+    exceptions _utils _parallel _procedures _data _resampling _kernels _hypotheses _engine
+    _estimators model_selection datasets"""
 
 
 @pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)

@@ -24,7 +24,7 @@ from skwy import (
     WestfallYoung,
     WildBootstrap,
 )
-from skwy._engine.thread_limits import thread_limit
+from skwy._parallel.thread_limits import thread_limit
 from skwy.exceptions import ResamplingError
 from tests.support import OUTCOMES, ignoring_advice, make_trial
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 _NUMERIC = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
 _TEMPORAL = {"date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"}

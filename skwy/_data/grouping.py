@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 
 class Grouping:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skwy._checks import as_names, listing, suggestion
 from skwy._data.column import (
     Column,
     check_complete,
@@ -18,7 +17,8 @@ from skwy._data.column import (
 )
 from skwy._data.grouping import Grouping, fresh_labels
 from skwy._data.table import Table, as_table
-from skwy._typing import Array, Data, Names
+from skwy._utils.checks import as_names, listing, suggestion
+from skwy._utils.typing import Array, Data, Names
 
 Reader = Callable[[str, pd.Series], Column]
 Edit = Callable[[Column], Column]
@@ -37,7 +37,10 @@ class Dataset(NamedTuple):
 
 
 class Sample:
-    """The data of one fit. Rows are matched by position, and wholly empty ones are no rows."""
+    """The data of one fit, which never change: a method that would change them returns a view.
+
+    Rows are matched by position, and wholly empty ones are no rows.
+    """
 
     def __init__(self, X: Data, y: Data = None, groups: Data = None, strata: Data = None) -> None:
         given = {"X": X, "y": y, "groups": groups, "strata": strata}
@@ -55,24 +58,31 @@ class Sample:
         self._readers: Mapping[str, Reader] = {}
         self._cache: dict[tuple[str, Reader], Column] = {}
 
-    def name_design(self, cluster: Names, strata: Names) -> None:
-        """Take the clusters and strata from the columns that a resampler names."""
+    def with_design(self, cluster: Names, strata: Names) -> "Sample":
+        """The sample with the clusters and strata of the columns that a resampler names."""
         for names, given, ways in [
             (cluster, self.clusters, "Clusters are given both as groups= and as cluster="),
             (strata, self.strata, "Strata are given both to fit and as strata="),
         ]:
             if names is not None and given is not None:
                 raise ValueError(f"{ways}{names!r} on the resampler. Give only one of them.")
+        view = self.reserving(as_names(cluster) + as_names(strata))
         if cluster is not None:
-            self.clusters = self.named_clusters(cluster)
-            self.cluster_labels = self.series(as_names(cluster)[0]).to_numpy()
+            view.clusters = self.named_clusters(cluster)
+            view.cluster_labels = self.series(as_names(cluster)[0]).to_numpy()
         if len(as_names(strata)) == self.n_rows and as_names(strata)[0] not in self:
             raise ValueError(
                 "A resampler's strata name columns. Pass labels as fit(X, y, strata=)."
             )
         if strata is not None:
-            self.strata = self.grouping(strata, "stratum")
-        self.reserved = as_names(cluster) + as_names(strata)
+            view.strata = self.grouping(strata, "stratum")
+        return view
+
+    def reserving(self, names: list[str]) -> "Sample":
+        """The sample in which no hypothesis tests these columns unless it names them."""
+        view = copy.copy(self)
+        view.reserved = names
+        return view
 
     def __contains__(self, name: str) -> bool:
         return any(name in table for table in self.tables)

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from skwy._data.column import check_finite, read_numbers
-from skwy._typing import Array, Data
+from skwy._utils.typing import Array, Data
 
 
 class Table(ABC):

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skwy._checks import listing, warn
 from skwy._data.column import read_either
 from skwy._data.grouping import Grouping
 from skwy._data.sample import Sample
@@ -22,7 +21,9 @@ from skwy._resampling.draws import (
     SignFlips,
 )
 from skwy._resampling.resamplers.base import strata_of_units
-from skwy._typing import Array
+from skwy._utils.checks import listing
+from skwy._utils.typing import Array
+from skwy._utils.warnings import warn
 from skwy.exceptions import DesignError
 
 _FEW_CLUSTERS = 20
@@ -40,7 +41,7 @@ def check_design(family: Family, draws: Draws, resampler: str, *, strict: bool) 
     if doubts and strict:
         raise DesignError(f"{doubts[0]} To go ahead all the same, pass check_design=False.")
     for complaint in dict.fromkeys([*doubts, *_cautions(family, draws)]):
-        warn(complaint)
+        warn("design", complaint)
 
 
 def check_recentring(family: Family, resampler: str) -> None:

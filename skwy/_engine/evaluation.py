@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skwy._capture import Caught, capturing
 from skwy._engine.family import Family, Member
-from skwy._engine.schedule import Schedule
 from skwy._hypotheses.base import Kernel
 from skwy._hypotheses.reading import Recorder
 from skwy._hypotheses.results import Batch
+from skwy._parallel.capture import Caught, capturing
+from skwy._parallel.schedule import Schedule
 from skwy._resampling.draws import Draws, GaussianEstimates
 from skwy.exceptions import DesignError
 

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skwy._checks import listing, warn
 from skwy._engine.evaluation import Notes
 from skwy._engine.family import Family
 from skwy._resampling.draws import Draws
-from skwy._typing import Array
+from skwy._utils.checks import listing
+from skwy._utils.typing import Array
+from skwy._utils.warnings import warn
 from skwy.exceptions import ResamplingError
 
 
@@ -35,14 +36,16 @@ class Failures:
             raise self._error(subject, active & (self.counts > 0))
         if (live & ~active).any():
             warn(
+                "failed-hypothesis",
                 f"Some hypotheses fail in more than {self.max_share:.0%} of the {n_draws:,} draws, "
                 "so they are NaN, and the others are adjusted without them: "
-                f"{self._describe(live & ~active)}."
+                f"{self._describe(live & ~active)}.",
             )
         if dropped:
             warn(
+                "dropped-draws",
                 f"{dropped:,} of the {n_draws:,} draws were dropped for all hypotheses, because "
-                f"some failed in them: {self._describe(active & (self.counts > 0))}."
+                f"some failed in them: {self._describe(active & (self.counts > 0))}.",
             )
 
     def _too_many(self, counts: Array) -> Array:

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from skwy._capture import Caught, capturing
-from skwy._checks import listing, warn
 from skwy._data.column import holds_numbers
 from skwy._data.sample import Dataset, Sample
 from skwy._engine import naming
@@ -19,8 +17,11 @@ from skwy._hypotheses.fitted import takes_groups
 from skwy._hypotheses.influence import Influence, joint_factor
 from skwy._hypotheses.reading import Reading, read
 from skwy._hypotheses.results import Batch, Label
+from skwy._parallel.capture import Caught, capturing
 from skwy._procedures.laws import Laws
-from skwy._typing import Array
+from skwy._utils.checks import listing
+from skwy._utils.typing import Array
+from skwy._utils.warnings import warn, warn_at_caller
 from skwy.exceptions import DesignError
 
 
@@ -82,13 +83,14 @@ class Family:
                 f"{listing(names, 30)} ({reason})" for reason, names in by_reason.items()
             )
             warn(
+                "inestimable",
                 "Some hypotheses cannot be estimated on these data, so they are NaN and do not "
-                f"count in the family: {named}."
+                f"count in the family: {named}.",
             )
 
     def pass_on_warnings(self) -> None:
         for message, category in dict.fromkeys(self.caught.values()):
-            warn(message, category)
+            warn_at_caller(message, category)
 
     # What resamplers may ask.
 
@@ -160,9 +162,7 @@ class Family:
 
 
 def _refit(builtin: Builtin, reserved: list[str], data: Dataset) -> Any:
-    sample = Sample(*data)
-    sample.reserved = reserved
-    return builtin._solve(sample)[1]
+    return builtin._solve(Sample(*data).reserving(reserved))[1]
 
 
 def _caller(function: Callable) -> Callable[[Dataset], Any]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from skwy._hypotheses.results import Batch
 from skwy._procedures.laws import STUDENT, SURPRISE, Laws
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 
 def studentised(batch: Batch, centre: Array, scaled: Array, *, allow_exact: bool) -> Array:

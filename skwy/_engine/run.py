@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skwy._arrays import runs
-from skwy._checks import check_size, listing, warn
 from skwy._engine.evaluation import MOST_ESTIMATES, Evaluator, Notes
 from skwy._engine.failures import Failures
 from skwy._engine.family import Family
@@ -16,10 +14,13 @@ from skwy._engine.findings import Findings, studentised
 from skwy._engine.scoring import Rule, Scorer
 from skwy._engine.stand_ins import supply
 from skwy._engine.tally import Counter, EstimatingTask, ProjectingTask, Tally
-from skwy._engine.workers import Workers
 from skwy._hypotheses.results import Batch
+from skwy._parallel.workers import Workers
 from skwy._resampling.draws import Draws
-from skwy._typing import Array
+from skwy._utils.arrays import chunks
+from skwy._utils.checks import check_size, listing
+from skwy._utils.typing import Array
+from skwy._utils.warnings import warn
 
 
 class Counted(NamedTuple):
@@ -106,14 +107,15 @@ class Run:
         flat, active = active & ~findings.estimable, active & findings.estimable
         if flat.any():
             warn(
+                "constant-draws",
                 f"{listing(self.family.names[flat], 30)} do not vary over the draws (a constant "
-                "estimate), so they are NaN and do not count in the family."
+                "estimate), so they are NaN and do not count in the family.",
             )
         total = Tally.empty(len(active), int(active.sum()))
         if not active.any():
             return Counted(findings, replace(total, failed=failed), None)
         counter = Counter(findings, Scorer(findings, active, rule), centre, self.draws, keep)
-        for rows in runs(len(batch.value), MOST_ESTIMATES // len(active)):
+        for rows in chunks(len(batch.value), MOST_ESTIMATES // len(active)):
             total.add(counter(batch.map(itemgetter(rows))))
         return Counted(findings, replace(total, failed=failed), counter.scorer)
 

@@ -10,7 +10,7 @@ from skwy._engine.findings import Findings
 from skwy._hypotheses.projection import Projection
 from skwy._procedures import stepdown
 from skwy._procedures.stepdown import Counts, Marks
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 #: "Far" is this many times below Bonferroni's level.
 FAR = 10

@@ -9,7 +9,7 @@ from skwy._engine.findings import Findings
 from skwy._hypotheses.results import Batch
 from skwy._procedures.spread import centre_and_spread
 from skwy._resampling.draws import Draws
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 #: Stands for the standard error of 0 of an exact tie, so that its statistic is 0 and not 0/0.
 _TIE_STDERR = np.finfo(float).tiny

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
-from skwy._checks import as_names, listing
 from skwy._data.sample import Sample
 from skwy._engine.design import check_design, check_recentring
 from skwy._engine.family import Family
@@ -13,6 +12,7 @@ from skwy._resampling.draws import Draws
 from skwy._resampling.resamplers.base import Resampler, Setting
 from skwy._resampling.resamplers.reassignments import StratifiedPermutation
 from skwy._resampling.resamplers.rows import Bootstrap, ClusterBootstrap
+from skwy._utils.checks import as_names, listing
 from skwy.exceptions import DesignError
 
 
@@ -22,7 +22,7 @@ def permutes_by_default(functions: list[Callable]) -> bool:
 
 def choose_resampler(
     given: Any, functions: list[Callable], sample: Sample, *, may_permute: bool = True
-) -> Resampler:
+) -> tuple[Resampler, Sample]:
     """A copy of the given resampler or the default, whose clusters and strata the sample takes."""
     named = {
         name
@@ -54,8 +54,10 @@ def choose_resampler(
             "Bootstrap, ClusterBootstrap, StratifiedPermutation or FreedmanLane."
         )
     if not _is_users(resampler):
-        sample.name_design(getattr(resampler, "cluster", None), getattr(resampler, "strata", None))
-    return resampler
+        sample = sample.with_design(
+            getattr(resampler, "cluster", None), getattr(resampler, "strata", None)
+        )
+    return resampler, sample
 
 
 def _is_users(resampler: Resampler) -> bool:

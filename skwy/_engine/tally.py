@@ -7,13 +7,13 @@ import numpy as np
 from skwy._engine.evaluation import Evaluator, Notes
 from skwy._engine.family import Family
 from skwy._engine.findings import Findings, studentised
-from skwy._engine.schedule import Schedule
 from skwy._engine.scoring import Extremes, Scorer
 from skwy._hypotheses.projection import Projection
 from skwy._hypotheses.results import Batch
+from skwy._parallel.schedule import Schedule
 from skwy._procedures.stepdown import Counts
 from skwy._resampling.draws import Draws
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 
 @dataclass

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from skwy._checks import as_names, listing, suggestion
 from skwy._data.sample import Sample
 from skwy._hypotheses.estimate import Estimate, TestResult, with_origin
 from skwy._hypotheses.influence import Influence
@@ -16,7 +15,8 @@ from skwy._hypotheses.projection import Projection
 from skwy._hypotheses.results import Batch, Label, Origin, Traits, short_names
 from skwy._procedures.laws import STUDENT, Laws
 from skwy._resampling.draws import Draws
-from skwy._typing import Array, Data
+from skwy._utils.checks import as_names, listing, suggestion
+from skwy._utils.typing import Array, Data
 from skwy.exceptions import DesignError
 
 #: A block of draws -> their estimates.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skwy._checks import suggestion
+from skwy._utils.checks import suggestion
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 100

@@ -6,9 +6,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from skwy._checks import check_option
 from skwy._hypotheses.results import Origin
 from skwy._procedures.laws import SIDES
+from skwy._utils.checks import check_option
 
 
 @dataclass(eq=False, slots=True)

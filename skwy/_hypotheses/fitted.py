@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from skwy._checks import as_names, suggestion
 from skwy._data.table import as_table
-from skwy._docs import fill
 from skwy._hypotheses.estimate import Estimate, with_origin
 from skwy._hypotheses.results import Label, Origin, Traits
 from skwy._hypotheses.targets import Fit, Targets
-from skwy._typing import Array, Data, Names
+from skwy._utils.checks import as_names, suggestion
+from skwy._utils.docs import fill
+from skwy._utils.typing import Array, Data, Names
 
 _CONSTANTS = ("const", "Intercept")
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skwy._arrays import reciprocal
-from skwy._checks import check_size
 from skwy._data.grouping import Grouping
-from skwy._typing import Array
+from skwy._utils.arrays import reciprocal
+from skwy._utils.checks import check_size
+from skwy._utils.typing import Array
 
 
 @dataclass(frozen=True)

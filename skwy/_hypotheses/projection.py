@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skwy._typing import Array, Data
+from skwy._utils.typing import Array, Data
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skwy._checks import as_names, check_option
 from skwy._hypotheses.estimate import Estimate, TestResult
 from skwy._hypotheses.results import Batch, Label, Origin, Traits
 from skwy._procedures.laws import SIDES, STUDENT, SURPRISE, Laws
 from skwy._procedures.pvalues import check_pvalues
-from skwy._typing import Array
+from skwy._utils.checks import as_names, check_option
+from skwy._utils.typing import Array
 
 _LEAST = np.finfo(float).smallest_subnormal
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skwy._procedures.laws import STUDENT
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 
 class Batch(NamedTuple):

@@ -13,7 +13,7 @@ from skwy._data.sample import Sample
 from skwy._hypotheses.base import Kernel, Problem
 from skwy._hypotheses.results import Batch, Label
 from skwy._resampling.draws import Permutations, Reassignments, RowDraws
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 
 def stacked_kernel(

@@ -5,9 +5,9 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from skwy._arrays import CACHE, runs
 from skwy._data.grouping import Grouping
-from skwy._typing import Array
+from skwy._utils.arrays import CACHE, chunks
+from skwy._utils.typing import Array
 
 T = TypeVar("T")
 
@@ -103,10 +103,10 @@ def _product(block: Array, request: Request) -> Array:
     """In tiles, so that the block is never held as floats outside the cache."""
     totals = np.zeros((len(block), len(request.features)))
     height = min(len(block), 128)
-    for columns in runs(len(request.units), CACHE // 2 // height):
+    for columns in chunks(len(request.units), CACHE // 2 // height):
         units, features = request.units[columns], request.features[:, columns].T
         is_run = (np.diff(units) == 1).all()
-        for draws in runs(len(block), height):
+        for draws in chunks(len(block), height):
             rows = block[draws]
             tile = rows[:, units[0] : units[-1] + 1] if is_run else rows.take(units, 1, mode="wrap")
             totals[draws] += tile.astype(float, copy=False) @ features

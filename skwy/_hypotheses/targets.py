@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skwy._arrays import dot, solve
-from skwy._checks import as_names
 from skwy._hypotheses.contrasts import Contrast, parse
 from skwy._hypotheses.results import Batch
-from skwy._typing import Array, Names
+from skwy._utils.arrays import dot, solve
+from skwy._utils.checks import as_names
+from skwy._utils.typing import Array, Names
 
 Pairs = list[tuple[int, int]]
 

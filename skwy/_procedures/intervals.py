@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from skwy._arrays import reciprocal
-from skwy._typing import Array
+from skwy._utils.arrays import reciprocal
+from skwy._utils.typing import Array
 
 
 def percentile(draws: Array, alpha: float) -> Array:

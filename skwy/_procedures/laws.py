@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 

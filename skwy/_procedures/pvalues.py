@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma
 
-from skwy._checks import check_count, check_option, check_share
-from skwy._typing import Array
+from skwy._utils.checks import check_count, check_option, check_share
+from skwy._utils.typing import Array
 
 
 class Family(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 
 def centre_and_spread(draws: Array) -> tuple[Array, Array]:

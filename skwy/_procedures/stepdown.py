@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skwy._arrays import CACHE, runs
-from skwy._typing import Array
+from skwy._utils.arrays import CACHE, chunks
+from skwy._utils.typing import Array
 
 #: A draw this close to the data ties with it. Scores have no units, so neither has this.
 TIE = 1e-8
@@ -53,7 +53,7 @@ def count(
     with np.errstate():
         # A buffer longer than a row would have NumPy copy the marks that it broadcasts.
         np.setbufsize(min(max(n_draws // 16, 1) * 16, 8192))
-        for run in reversed(list(runs(size, CACHE // max(n_draws, 1)))):
+        for run in reversed(list(chunks(size, CACHE // max(n_draws, 1)))):
             tile = scores(run)
             top = tile.max(axis=0)
             counts.own[run] = _reaching(tile, marks.observed[run])

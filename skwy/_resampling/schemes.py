@@ -7,7 +7,7 @@ from scipy.special import gammaln
 
 from skwy._data.grouping import Grouping
 from skwy._resampling.sources import Enumeration, Source, Stream
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 Generator = np.random.Generator
 

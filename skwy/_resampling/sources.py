@@ -6,7 +6,7 @@ from numbers import Integral
 
 import numpy as np
 
-from skwy._typing import Array, Seed
+from skwy._utils.typing import Array, Seed
 
 #: About how many numbers one generator makes. Changing it changes what a seed gives.
 _CHUNK = 2**19

@@ -5,9 +5,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
-from skwy._checks import check_count, check_share
 from skwy._resampling.sources import generator, resolve_seed
-from skwy._typing import Array, Seed
+from skwy._utils.checks import check_count, check_share
+from skwy._utils.typing import Array, Seed
 
 _CLICK_RATE = 0.1
 

@@ -9,12 +9,13 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils import check_consistent_length
 from sklearn.utils.validation import check_is_fitted
 
-from skwy._adjusters.adjuster import Adjuster
-from skwy._adjusters.resampling import RomanoWolf
-from skwy._checks import as_names, suggestion, warn
+from skwy._estimators.adjuster import Adjuster
+from skwy._estimators.joint import RomanoWolf
 from skwy._hypotheses.linear.hypotheses import Mean
 from skwy._resampling.sources import resolve_seed
-from skwy._typing import Array, Data, Seed
+from skwy._utils.checks import as_names, suggestion
+from skwy._utils.typing import Array, Data, Seed
+from skwy._utils.warnings import warn
 from skwy.model_selection._folds import make_splits, named_estimators
 from skwy.model_selection._losses import out_of_fold_losses, resolve_loss
 
@@ -174,7 +175,10 @@ class ModelComparison(BaseEstimator):
                 f"There is nothing to compare with, because these models failed: {described}"
             )
         if failed:
-            warn(f"These models failed, and are neither compared nor ranked: {described}")
+            warn(
+                "failed-model",
+                f"These models failed, and are neither compared nor ranked: {described}",
+            )
         return losses
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, StratifiedKFold, check_cv
 
-from skwy._typing import Array, Data
+from skwy._utils.typing import Array, Data
 
 Split = tuple[Array, Array]
 

@@ -9,9 +9,9 @@ from sklearn.base import clone, is_classifier
 from sklearn.utils import get_tags
 from sklearn.utils.parallel import Parallel, delayed
 
-from skwy._checks import check_option
 from skwy._data.table import as_table
-from skwy._typing import Array, Data
+from skwy._utils.checks import check_option
+from skwy._utils.typing import Array, Data
 from skwy.model_selection._folds import Split
 
 

@@ -8,11 +8,11 @@ from sklearn import metrics
 from sklearn.base import BaseEstimator
 from sklearn.model_selection import cross_val_score
 
-from skwy._checks import as_names, listing, suggestion
 from skwy._data.table import as_table
 from skwy._hypotheses.estimate import Estimate, with_origin
 from skwy._hypotheses.results import Label, Origin, Traits
-from skwy._typing import Data, Names
+from skwy._utils.checks import as_names, listing, suggestion
+from skwy._utils.typing import Data, Names
 from skwy.model_selection._folds import make_splits, named_estimators
 
 

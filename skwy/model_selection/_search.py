@@ -16,9 +16,10 @@ from sklearn import model_selection as selection
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from skwy._checks import check_share, listing, suggestion, warn
 from skwy._procedures.pvalues import adjust
-from skwy._typing import Array
+from skwy._utils.checks import check_share, listing, suggestion
+from skwy._utils.typing import Array
+from skwy._utils.warnings import warn
 from skwy.model_selection._folds import as_row_numbers
 
 
@@ -178,8 +179,9 @@ def _fold_scores(results: Mapping[str, Any], metric: str | None) -> Array:
     if failed.any():
         names = [results["params"][i] for i in np.flatnonzero(failed)]
         warn(
+            "failed-model",
             "These candidates failed on some fold, and are neither ranked nor picked: "
-            f"{listing(names)}."
+            f"{listing(names)}.",
         )
     return np.where(failed[:, None], np.nan, scores)
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skwy._arrays import dot, solve
 from skwy._hypotheses.experiment.cells import DENOMINATOR, NUMERATOR, PRESENT, ROWS
 from skwy._hypotheses.results import Batch
-from skwy._typing import Array
+from skwy._utils.arrays import dot, solve
+from skwy._utils.typing import Array
 
 #: A variance below this share of its terms is rounding.
 _ROUNDING = 1e-14

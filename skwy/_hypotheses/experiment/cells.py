@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skwy._arrays import dot, take_last, typical
 from skwy._data.grouping import Grouping
 from skwy._hypotheses.sums import Request
-from skwy._typing import Array
+from skwy._utils.arrays import dot, take_last, typical
+from skwy._utils.typing import Array
 
 PRESENT, ROWS, DENOMINATOR, NUMERATOR = range(4)
 

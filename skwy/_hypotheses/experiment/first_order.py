@@ -8,7 +8,7 @@ from skwy._hypotheses.experiment.cells import DENOMINATOR, PRESENT, Cell
 from skwy._hypotheses.influence import Influence
 from skwy._hypotheses.linear.problem import LinearProblem
 from skwy._hypotheses.linear.settings import Settings
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 
 def as_regression(

@@ -6,14 +6,14 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skwy._checks import as_names, check_flags, check_share
 from skwy._data.sample import Sample
-from skwy._docs import fill
 from skwy._hypotheses.base import named_columns, own_settings
 from skwy._hypotheses.experiment.layout import Comparison
 from skwy._hypotheses.experiment.means import MeansProblem
 from skwy._hypotheses.experiment.quantiles import QuantilesProblem
-from skwy._typing import Names
+from skwy._utils.checks import as_names, check_flags, check_share
+from skwy._utils.docs import fill
+from skwy._utils.typing import Names
 
 Pairs = Literal["control", "all"]
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from skwy._checks import as_names, check_option, listing, suggestion
 from skwy._data.column import read_categories
 from skwy._data.sample import Sample
 from skwy._hypotheses.base import Builtin, Kernel, Problem
@@ -14,7 +13,8 @@ from skwy._hypotheses.linear.terms import check_indicators
 from skwy._hypotheses.results import Label, Traits
 from skwy._hypotheses.stacking import stacked_kernel
 from skwy._resampling.draws import Draws, Reassignments, RowDraws
-from skwy._typing import Array, Names
+from skwy._utils.checks import as_names, check_option, listing, suggestion
+from skwy._utils.typing import Array, Names
 
 
 class Comparison(Builtin):

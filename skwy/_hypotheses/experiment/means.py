@@ -17,7 +17,7 @@ from skwy._hypotheses.influence import Influence
 from skwy._hypotheses.results import Batch
 from skwy._hypotheses.sums import Sums
 from skwy._resampling.draws import Draws, ErrorDraws, RowDraws
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 Pair = tuple[int, ...]
 

@@ -4,13 +4,13 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from skwy._arrays import CACHE, runs
 from skwy._data.sample import Sample
 from skwy._hypotheses.base import Kernel, nulls
 from skwy._hypotheses.experiment.layout import ArmsProblem, Comparison
 from skwy._hypotheses.results import Batch
 from skwy._resampling.draws import RowDraws
-from skwy._typing import Array
+from skwy._utils.arrays import CACHE, chunks
+from skwy._utils.typing import Array
 
 
 class QuantilesProblem(ArmsProblem):
@@ -43,7 +43,7 @@ class QuantilesProblem(ArmsProblem):
         for cell, metric in np.ndindex(shape[0], shape[3]):
             order = self.orders[cell][metric]
             units, values = units_of(order), self.values[metric]
-            for draws in runs(len(block), CACHE // len(order)) if len(order) else []:
+            for draws in chunks(len(block), CACHE // len(order)) if len(order) else []:
                 at = cell, draws, slice(None), metric
                 quantiles[at], sizes[at] = _quantiles(
                     values, order, block[draws].take(units, axis=1), self.q

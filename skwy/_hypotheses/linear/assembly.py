@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skwy._arrays import take_last
 from skwy._data.column import read_numbers
 from skwy._data.grouping import Grouping
 from skwy._data.sample import Sample
@@ -17,7 +16,8 @@ from skwy._hypotheses.linear.effects import Effects
 from skwy._hypotheses.linear.model import Model
 from skwy._hypotheses.linear.specification import Share, Specification
 from skwy._hypotheses.linear.terms import Variable, evaluate
-from skwy._typing import Array
+from skwy._utils.arrays import take_last
+from skwy._utils.typing import Array
 
 
 class Placed(NamedTuple):

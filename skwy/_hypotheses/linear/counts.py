@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from skwy._arrays import dot, inverse
 from skwy._data.grouping import Grouping
 from skwy._hypotheses.linear.model import Model
 from skwy._hypotheses.linear.moments import ByCell, ByCluster, ByRow, Layout, Moments
@@ -14,7 +13,8 @@ from skwy._hypotheses.linear.solver import Solver, orthonormal
 from skwy._hypotheses.sums import Part, Request
 from skwy._hypotheses.targets import Fit
 from skwy._resampling.draws import RowDraws
-from skwy._typing import Array
+from skwy._utils.arrays import dot, inverse
+from skwy._utils.typing import Array
 
 #: A pivot below this is a control that the draw lacks.
 _ABSENT = 1e-13

@@ -7,7 +7,7 @@ import numpy as np
 
 from skwy._data.grouping import Grouping
 from skwy._hypotheses.linear.terms import check_indicators
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skwy._arrays import CACHE, dot, runs
 from skwy._hypotheses.linear.moments import cluster_products
 from skwy._hypotheses.linear.shortcuts import DELICATE, in_slices, mend, nuisance, stays_whole
 from skwy._hypotheses.linear.solver import Solver, orthonormal
 from skwy._hypotheses.sums import Part, Request
 from skwy._hypotheses.targets import Fit, Targets
 from skwy._resampling.draws import ErrorDraws, Multipliers
-from skwy._typing import Array
+from skwy._utils.arrays import CACHE, chunks, dot
+from skwy._utils.typing import Array
 
 
 def restricted(solver: Solver, targets: Targets, target: int, null: Array) -> tuple[Array, Array]:
@@ -117,7 +117,7 @@ class _Wild:
     def _by_cluster(self, block: Array, shift: Array) -> Array:
         result = np.empty((len(block), len(self.model.pairs), shift.shape[2]))
         weights = block[:, None, self._cluster_units]
-        for draws in runs(len(block), CACHE // self.scores.size):
+        for draws in chunks(len(block), CACHE // self.scores.size):
             pairs = zip(self.scores, self.leverage, strict=True)
             scores = [weights[draws] * own - shift[draws].mT @ leverage for own, leverage in pairs]
             result[draws] = np.stack(

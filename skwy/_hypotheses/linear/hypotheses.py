@@ -2,13 +2,13 @@
 
 from typing import Any, Literal
 
-from skwy._checks import as_names
 from skwy._data.sample import Sample
-from skwy._docs import fill
 from skwy._hypotheses.base import Builtin
 from skwy._hypotheses.linear.problem import LinearProblem
 from skwy._hypotheses.linear.settings import Settings
-from skwy._typing import Names
+from skwy._utils.checks import as_names
+from skwy._utils.docs import fill
+from skwy._utils.typing import Names
 
 Cov = Literal["robust", "classical", "hac"]
 

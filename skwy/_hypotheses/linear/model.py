@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from skwy._arrays import typical
 from skwy._data.grouping import Grouping
 from skwy._hypotheses.linear.effects import Effects
 from skwy._hypotheses.targets import Fit, Pairs
-from skwy._typing import Array
+from skwy._utils.arrays import typical
+from skwy._utils.typing import Array
 
 
 @dataclass(frozen=True)

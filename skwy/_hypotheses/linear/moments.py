@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skwy._arrays import CACHE, dot, runs
 from skwy._data.grouping import Grouping
 from skwy._hypotheses.sums import Request
 from skwy._hypotheses.targets import Pairs
-from skwy._typing import Array
+from skwy._utils.arrays import CACHE, chunks, dot
+from skwy._utils.typing import Array
 
 
 class Moments(NamedTuple):
@@ -126,8 +126,8 @@ class ByRow(_Products):
     ) -> Array:
         sums = np.zeros((len(pairs), len(block), len(self.features)))
         by_term, height = np.ascontiguousarray(duals.swapaxes(0, 1)), min(len(block), 128)
-        for rows in runs(len(self.units), CACHE // 4 // height):
-            for draws in runs(len(block), height):
+        for rows in chunks(len(self.units), CACHE // 4 // height):
+            for draws in chunks(len(block), height):
                 counts = block[draws].take(self.units[rows], axis=1)
                 leverage = by_term[:, draws] @ self.design[:, rows]
                 for total, (s, t) in zip(sums, pairs, strict=True):
@@ -155,7 +155,7 @@ class ByCluster(_Products):
         self, totals: list[Array], block: Array, duals: Array, shift: Array, pairs: Pairs
     ) -> Array:
         result = np.empty((len(block), len(pairs), self.shape[1]))
-        for draws in runs(len(block), CACHE // self.squares.size):
+        for draws in chunks(len(block), CACHE // self.squares.size):
             counts = block[draws].take(self.units, axis=1)[:, None]
             scores = [self._scores(dual, shift[draws]) for dual in duals[draws].swapaxes(0, 1)]
             for position, (s, t) in enumerate(pairs):

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skwy._arrays import dot, reciprocal
 from skwy._data.column import read_term
 from skwy._data.sample import Sample
 from skwy._hypotheses.base import Kernel, Problem, nulls
@@ -26,7 +25,8 @@ from skwy._hypotheses.stacking import stacked_kernel
 from skwy._hypotheses.sums import Part, evaluator
 from skwy._hypotheses.targets import Fit, Targets
 from skwy._resampling.draws import Draws, ErrorDraws, Multipliers, Reassignments, RowDraws
-from skwy._typing import Array
+from skwy._utils.arrays import dot, reciprocal
+from skwy._utils.typing import Array
 
 #: With more values than this, to stack a copy of the data for each costs more than it saves.
 _MOST_STATES = 8

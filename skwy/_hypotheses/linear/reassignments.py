@@ -10,7 +10,7 @@ from skwy._hypotheses.linear.terms import evaluate
 from skwy._hypotheses.sums import Part
 from skwy._hypotheses.targets import Fit
 from skwy._resampling.draws import Reassignments
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 
 def reassignments_part(spec: Specification, placed: Placed, draws: Reassignments) -> Part[Fit]:

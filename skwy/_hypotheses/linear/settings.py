@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from skwy._checks import check_count, check_flags, check_option
-from skwy._typing import Names
+from skwy._utils.checks import check_count, check_flags, check_option
+from skwy._utils.typing import Names
 
 
 @dataclass(frozen=True)

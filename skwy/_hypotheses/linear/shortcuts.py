@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skwy._arrays import CACHE, runs
 from skwy._hypotheses.linear.model import Model
 from skwy._hypotheses.linear.solver import Solver
 from skwy._hypotheses.targets import Fit
-from skwy._typing import Array
+from skwy._utils.arrays import CACHE, chunks
+from skwy._utils.typing import Array
 
 #: A variance or pivot below this share of its usual size has lost too many digits to moments.
 DELICATE = 1e-5
@@ -31,7 +31,7 @@ def nuisance(solver: Solver) -> Array:
 
 def in_slices(fit: Callable[[Array], Fit], block: Array, width: int) -> Fit:
     """Fit a few draws at a time, so that each one's `width` numbers stay in the cache."""
-    fits = [fit(block[draws]) for draws in runs(len(block), 2 * CACHE // width)]
+    fits = [fit(block[draws]) for draws in chunks(len(block), 2 * CACHE // width)]
     return Fit(*map(np.concatenate, zip(*fits, strict=True)))
 
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skwy._arrays import dot, reciprocal
 from skwy._data.grouping import Grouping
 from skwy._hypotheses.linear.model import Model
 from skwy._hypotheses.targets import Fit
-from skwy._typing import Array
+from skwy._utils.arrays import dot, reciprocal
+from skwy._utils.typing import Array
 
 #: A column that keeps less than this share of its squares is collinear with those before it.
 COLLINEAR = 1e-20

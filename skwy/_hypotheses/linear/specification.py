@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skwy._checks import as_names
 from skwy._data.sample import Sample
 from skwy._hypotheses.base import named_columns, own_settings
 from skwy._hypotheses.linear import terms
@@ -14,7 +13,8 @@ from skwy._hypotheses.linear.settings import Settings
 from skwy._hypotheses.linear.terms import Term, Variable
 from skwy._hypotheses.results import Label, Traits
 from skwy._hypotheses.targets import JointTest, Targets
-from skwy._typing import Array, Names
+from skwy._utils.checks import as_names
+from skwy._utils.typing import Array, Names
 
 
 class Share(NamedTuple):

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skwy._checks import as_names, check_size
 from skwy._data.column import Column, read_term
 from skwy._data.sample import Sample
-from skwy._typing import Array, Names
+from skwy._utils.checks import as_names, check_size
+from skwy._utils.typing import Array, Names
 
 MAX_INDICATORS = 1000
 

@@ -2,12 +2,12 @@
 
 from typing import Any, Literal
 
-from skwy._checks import check_flags, check_option
 from skwy._data.sample import Sample
-from skwy._docs import fill
 from skwy._hypotheses.base import Builtin
 from skwy._hypotheses.screening.problem import AssociationProblem
-from skwy._typing import Names
+from skwy._utils.checks import check_flags, check_option
+from skwy._utils.docs import fill
+from skwy._utils.typing import Names
 
 
 @fill

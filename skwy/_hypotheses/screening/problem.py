@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from skwy._arrays import runs
 from skwy._data.column import holds_numbers, read_categories, read_numbers, read_term
 from skwy._data.sample import Reader, Sample
 from skwy._data.table import SparseTable
@@ -20,7 +19,8 @@ from skwy._hypotheses.linear.terms import parse_terms
 from skwy._hypotheses.results import Batch, Label, Traits
 from skwy._hypotheses.screening.screen import CHUNK, Screen
 from skwy._resampling.draws import Draws
-from skwy._typing import Array, Names
+from skwy._utils.arrays import chunks
+from skwy._utils.typing import Array, Names
 from skwy.exceptions import DesignError
 
 _MOST_CLASSES = 20
@@ -85,12 +85,12 @@ class _Target:
 
     def _long_way(self, features: list[str]) -> Problem:
         """Sparse X is made dense only a few features at a time."""
-        chunks = list(runs(len(features), CHUNK // self.sample.n_rows))
-        if not isinstance(self.sample.X, SparseTable) or len(chunks) == 1:
+        parts = list(chunks(len(features), CHUNK // self.sample.n_rows))
+        if not isinstance(self.sample.X, SparseTable) or len(parts) == 1:
             return self._bind(features)
         places = np.arange(len(features))
         return Composite(
-            [(places[run], _Transient(partial(self._bind, features[run]))) for run in chunks]
+            [(places[run], _Transient(partial(self._bind, features[run]))) for run in parts]
         )
 
     def _bind(self, features: list[str]) -> Problem:
@@ -180,5 +180,5 @@ def _reader(target: pd.Series, kind: str) -> Reader:
 def _are_complete(sample: Sample, features: list[str]) -> Array:
     if isinstance(sample.X, SparseTable):  # an infinite value is refused on the long way
         return np.isfinite(sample.X.by_column.sum(axis=0))[sample.X.positions(features)]
-    chunks = runs(len(features), CHUNK // sample.n_rows)
-    return np.concatenate([~np.isnan(sample.matrix(features[run])).any(axis=1) for run in chunks])
+    parts = chunks(len(features), CHUNK // sample.n_rows)
+    return np.concatenate([~np.isnan(sample.matrix(features[run])).any(axis=1) for run in parts])

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from skwy._capture import Caught, capturing
-from skwy._checks import warn
 from skwy._data.table import as_table
 from skwy._hypotheses.estimate import Estimate, TestResult, with_origin
 from skwy._hypotheses.results import Label, Origin, Traits
-from skwy._typing import Data
+from skwy._parallel.capture import Caught, capturing
+from skwy._utils.typing import Data
+from skwy._utils.warnings import warn_at_caller
 
 
 class ScoreFunction(BaseEstimator):
@@ -72,5 +72,5 @@ class ScoreFunction(BaseEstimator):
             result = self.score_func(X, y)
         for message, category in caught.values():
             if "are constant" not in message:
-                warn(message, category)
+                warn_at_caller(message, category)
         return result if isinstance(result, tuple) else (result, None)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from skwy._arrays import dot, reciprocal, runs
 from skwy._data.sample import Sample
 from skwy._data.table import SparseTable
 from skwy._hypotheses.base import Kernel, Problem
@@ -16,7 +15,8 @@ from skwy._hypotheses.linear.solver import EXACT, Solver, orthonormal
 from skwy._hypotheses.projection import Projection
 from skwy._hypotheses.results import Batch
 from skwy._resampling.draws import Draws, Permutations
-from skwy._typing import Array, Data
+from skwy._utils.arrays import chunks, dot, reciprocal
+from skwy._utils.typing import Array, Data
 
 #: How many values of X are made dense, or copied, at a time.
 CHUNK = 2**20
@@ -136,7 +136,7 @@ class Screen(Problem):
 def _dense_features(sample: Sample, features: list[str], solver: Solver) -> tuple[Array, Array]:
     """The features without the controls, scaled to unit length, and their lengths before that."""
     outcomes, lengths = np.empty((len(features), sample.n_rows)), np.empty(len(features))
-    for run in runs(len(features), CHUNK // sample.n_rows):
+    for run in chunks(len(features), CHUNK // sample.n_rows):
         shifted = solver.model.with_values(outcomes=sample.matrix(features[run])[None]).outcomes
         (partialled,), (squares,) = solver.partialled(shifted)
         left = dot(partialled, partialled)

@@ -9,7 +9,7 @@ import numpy as np
 from skwy._data.grouping import Grouping
 from skwy._data.sample import Dataset, Sample
 from skwy._resampling.sources import Source, generator
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ import numpy as np
 from skwy._data.column import read_numbers
 from skwy._data.sample import Dataset, Sample
 from skwy._resampling.draws.base import Draws
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ from skwy._data.column import Column, read_either
 from skwy._data.grouping import Grouping
 from skwy._data.sample import Dataset, Sample
 from skwy._resampling.draws.base import Draws
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 
 @dataclass(frozen=True, kw_only=True)

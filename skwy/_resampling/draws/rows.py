@@ -14,7 +14,7 @@ from skwy._data.sample import Dataset, Sample
 from skwy._data.table import Table, as_table
 from skwy._resampling.draws.base import Draws
 from skwy._resampling.sources import Enumeration, generator
-from skwy._typing import Array, Data
+from skwy._utils.typing import Array, Data
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,7 @@ from skwy._data.sample import Dataset, Sample
 from skwy._data.table import as_table
 from skwy._resampling.draws import Draws, UserDraws
 from skwy._resampling.sources import Stream
-from skwy._typing import Array, Data
+from skwy._utils.typing import Array, Data
 from skwy.exceptions import DesignError
 
 

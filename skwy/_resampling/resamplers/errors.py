@@ -6,7 +6,6 @@ from typing import Literal
 
 import numpy as np
 
-from skwy._checks import check_flags, check_option
 from skwy._data.sample import Dataset
 from skwy._data.table import as_table
 from skwy._resampling import schemes
@@ -20,7 +19,8 @@ from skwy._resampling.draws import (
     SignFlips,
 )
 from skwy._resampling.resamplers.base import Resampler, Setting, strata_of_units
-from skwy._typing import Data, Names
+from skwy._utils.checks import check_flags, check_option
+from skwy._utils.typing import Data, Names
 
 
 class _OptionalNull(Resampler):

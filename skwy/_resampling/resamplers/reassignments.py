@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from skwy._checks import as_names, listing
 from skwy._data.column import Column, check_complete, read_either, read_numbers
 from skwy._data.grouping import Grouping
 from skwy._data.sample import Sample
@@ -15,7 +14,8 @@ from skwy._resampling import schemes
 from skwy._resampling.draws import Assignments, Permutations
 from skwy._resampling.resamplers.base import Resampler, Setting, strata_of_units
 from skwy._resampling.sources import Stream
-from skwy._typing import Array, Data, Names
+from skwy._utils.checks import as_names, listing
+from skwy._utils.typing import Array, Data, Names
 from skwy.exceptions import DesignError
 
 

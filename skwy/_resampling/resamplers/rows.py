@@ -6,14 +6,14 @@ from typing import Literal
 
 import numpy as np
 
-from skwy._checks import as_names, check_count, check_flags, check_option
 from skwy._data.column import read_labels
 from skwy._data.grouping import Grouping
 from skwy._resampling import schemes
 from skwy._resampling.draws import RowDraws
 from skwy._resampling.resamplers.base import Resampler, Setting, strata_of_units
 from skwy._resampling.sources import Stream
-from skwy._typing import Names
+from skwy._utils.checks import as_names, check_count, check_flags, check_option
+from skwy._utils.typing import Names
 from skwy.exceptions import DesignError
 
 

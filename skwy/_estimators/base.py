@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from skwy._checks import check_count, check_flags, check_share, check_size
 from skwy._data.sample import Sample
 from skwy._engine import naming
 from skwy._engine.family import Family
 from skwy._engine.run import Run
 from skwy._engine.study import choose_resampler, make_draws
-from skwy._engine.workers import Workers
+from skwy._parallel.workers import Workers
 from skwy._resampling.resamplers.base import Resampler
 from skwy._resampling.sources import resolve_seed
-from skwy._typing import Array, Data, Seed
+from skwy._utils.checks import check_count, check_flags, check_share, check_size
+from skwy._utils.typing import Array, Data, Seed
+from skwy._utils.warnings import collecting
 
 
 class ResamplingEstimator(BaseEstimator, ABC):
@@ -54,8 +55,8 @@ class ResamplingEstimator(BaseEstimator, ABC):
         self._check_parameters()
         workers, seed = Workers(self.n_jobs, self.verbose), resolve_seed(self.random_state)
         hypotheses, sample = self._listed(), Sample(X, y, groups, strata)
-        resampler = self._resampler([function for _, function in hypotheses], sample)
-        with workers.reserve():
+        resampler, sample = self._resampler([function for _, function in hypotheses], sample)
+        with collecting(), workers.reserve():
             family, run = Family(hypotheses, sample), None
             self._check_family(family)
             if resampler is not None:
@@ -93,7 +94,9 @@ class ResamplingEstimator(BaseEstimator, ABC):
     def _listed(self) -> list[tuple[str | None, Callable]]:
         return naming.listed(self.hypotheses)
 
-    def _resampler(self, functions: list[Callable], sample: Sample) -> Resampler | None:
+    def _resampler(
+        self, functions: list[Callable], sample: Sample
+    ) -> tuple[Resampler | None, Sample]:
         return choose_resampler(self.resampler, functions, sample)
 
     def _table(self, columns: dict[str, Any]) -> pd.DataFrame:

@@ -4,16 +4,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from skwy._adjusters import diagnosis
-from skwy._adjusters.adjuster import FamilywiseAdjuster
-from skwy._adjusters.outcome import Resampled
-from skwy._checks import check_option
-from skwy._docs import fill
 from skwy._engine.family import Family
 from skwy._engine.findings import Findings
+from skwy._estimators import diagnosis
+from skwy._estimators.adjuster import FamilywiseAdjuster
+from skwy._estimators.outcome import Resampled
 from skwy._procedures.stepdown import in_order
 from skwy._resampling.resamplers.base import Resampler
-from skwy._typing import Array, Seed
+from skwy._utils.checks import check_option
+from skwy._utils.docs import fill
+from skwy._utils.typing import Array, Seed
 
 
 class _JointAdjuster(FamilywiseAdjuster):

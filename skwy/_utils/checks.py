@@ -1,16 +1,11 @@
 """Checks of parameters, and the wording that messages share."""
 
 import difflib
-import os
-import sys
-import warnings
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-
-from skwy.exceptions import SkwyWarning
 
 MAX_VALUES = 2**30
 
@@ -70,12 +65,3 @@ def suggestion(name: str, known: Collection[str]) -> str:
     folded = {other.strip().casefold(): other for other in known}
     nearest = difflib.get_close_matches(name.strip().casefold(), folded, n=1)
     return f"Did you mean {folded[nearest[0]]!r}?" if nearest else f"Known: {listing(known)}."
-
-
-def warn(message: str, category: type[Warning] = SkwyWarning) -> None:
-    """Warn at the line of the user's code that called skwy."""
-    package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

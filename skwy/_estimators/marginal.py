@@ -6,25 +6,28 @@ from typing import Any, Literal
 
 import numpy as np
 
-from skwy._adjusters import diagnosis
-from skwy._adjusters.adjuster import Adjuster, FamilywiseAdjuster
-from skwy._adjusters.outcome import Resampled
-from skwy._checks import check_count, check_option, listing, warn
 from skwy._data.sample import Sample
-from skwy._docs import fill
 from skwy._engine.family import Family
 from skwy._engine.findings import Findings
+from skwy._estimators import diagnosis
+from skwy._estimators.adjuster import Adjuster, FamilywiseAdjuster
+from skwy._estimators.outcome import Resampled
 from skwy._procedures.pvalues import adjust
 from skwy._resampling.resamplers.base import Resampler
-from skwy._typing import Array, Seed
+from skwy._utils.checks import check_count, check_option, listing
+from skwy._utils.docs import fill
+from skwy._utils.typing import Array, Seed
+from skwy._utils.warnings import warn
 
 
 class _MarginalAdjuster(Adjuster):
     @abstractmethod
     def _adjust_pvalues(self, pvalues: Array) -> Array: ...
 
-    def _resampler(self, functions: list[Callable], sample: Sample) -> Resampler | None:
-        return None if self.resampler is None else super()._resampler(functions, sample)
+    def _resampler(
+        self, functions: list[Callable], sample: Sample
+    ) -> tuple[Resampler | None, Sample]:
+        return (None, sample) if self.resampler is None else super()._resampler(functions, sample)
 
     def _check_family(self, family: Family) -> None:
         if self.resampler is not None:
@@ -38,8 +41,9 @@ class _MarginalAdjuster(Adjuster):
         diagnosis.warn_of_weak_errors(family)
         if family.sample.strata or (family.sample.clusters and not family.uses_clusters):
             warn(
+                "unused-design",
                 "The groups or strata given to fit are not used: there is no resampler, and the "
-                "hypotheses' own p-values ignore them. Give a resampler."
+                "hypotheses' own p-values ignore them. Give a resampler.",
             )
 
     def _adjust(self, family: Family, findings: Findings, draws: Resampled | None) -> Array:

@@ -10,19 +10,19 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skwy._adjusters import diagnosis, plots
-from skwy._adjusters.base import ResamplingEstimator
-from skwy._adjusters.outcome import Outcome, Resampled, descriptions, support
-from skwy._checks import as_names, check_flags, check_option, check_share, listing
 from skwy._engine import naming
 from skwy._engine.family import Family
 from skwy._engine.findings import Findings
 from skwy._engine.run import Run
 from skwy._engine.scoring import Rule
 from skwy._engine.study import permutes_by_default
+from skwy._estimators import diagnosis, plots
+from skwy._estimators.base import ResamplingEstimator
+from skwy._estimators.outcome import Outcome, Resampled, descriptions, support
 from skwy._hypotheses.screening.association import Association
 from skwy._procedures.pvalues import adjust
-from skwy._typing import Array
+from skwy._utils.checks import as_names, check_flags, check_option, check_share, listing
+from skwy._utils.typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

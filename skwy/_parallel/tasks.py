@@ -16,27 +16,27 @@ _opened: dict[str, Task] = {}
 _opening = threading.Lock()
 
 
-class Shared:
+class ThreadTask:
     """For threads. They cannot be killed, so `close` turns new work away and waits for the rest."""
 
     def __init__(self, task: Task) -> None:
         self.task, self.running, self.closed = task, 0, False
         self.changed = threading.Condition()
 
-    def __call__(self, span: range) -> Any:
+    def __call__(self, block: range) -> Any:
         with self.changed:
             if self.closed:
                 return None
             self.running += 1
         try:
-            return self.task(span)
+            return self.task(block)
         finally:
             with self.changed:
                 self.running -= 1
                 self.changed.notify_all()
 
     def settle(self) -> None:
-        """Wait for the last spans, which joblib would notice only at its next poll."""
+        """Wait for the last blocks, which joblib would notice only at its next poll."""
         with self.changed:
             if not self.running:
                 return
@@ -49,7 +49,7 @@ class Shared:
             self.changed.wait_for(lambda: not self.running, timeout=1.0)
 
 
-class Packed:
+class PickledTask:
     """For processes. joblib maps a large array into them once, and each unpickles it once."""
 
     def __init__(self, task: Task) -> None:
@@ -57,13 +57,13 @@ class Packed:
         self.key = uuid.uuid4().hex
         self.contents = np.frombuffer(pickle.dumps(wrapped, protocol=5), dtype=np.uint8)
 
-    def __call__(self, span: range) -> Any:
+    def __call__(self, block: range) -> Any:
         with _opening:
             if self.key not in _opened:
                 _opened.clear()
                 _opened[self.key] = pickle.loads(self.contents.data)
             task = _opened[self.key]
-        return task(span)
+        return task(block)
 
 
 def on_cluster(task: Task, client: Any) -> Any:
@@ -71,12 +71,12 @@ def on_cluster(task: Task, client: Any) -> Any:
     from dask import config
 
     with config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
-        return client.submit(_unchanged, Packed(task), pure=False)
+        return client.submit(_unchanged, PickledTask(task), pure=False)
 
 
-def call(parcel: Task, span: range) -> Any:
-    return parcel(span)
+def call(shipped: Task, block: range) -> Any:
+    return shipped(block)
 
 
-def _unchanged(parcel: Packed) -> Packed:
-    return parcel
+def _unchanged(shipped: PickledTask) -> PickledTask:
+    return shipped

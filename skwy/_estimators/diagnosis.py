@@ -5,11 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from skwy._adjusters.outcome import Resampled
-from skwy._checks import listing, warn
 from skwy._engine.family import Family
 from skwy._engine.scoring import FAR
-from skwy._typing import Array
+from skwy._estimators.outcome import Resampled
+from skwy._utils.checks import listing
+from skwy._utils.typing import Array
+from skwy._utils.warnings import warn
 
 #: A pattern in the counts is reported only if chance alone would give it less often than this.
 _CHANCE = 1e-3
@@ -34,10 +35,11 @@ def warn_if_too_narrow(
     culprits = seldom if is_general else alone
     if culprits.any():
         warn(
+            "narrow-draws",
             "The resampler and the models' p-values disagree, so adjusted p-values may be too "
             f"small: {listing(names[culprits], 5)} reject in {rates[culprits].mean():.1%} of the "
             f"null draws, not {alpha:.1%}. Check that the draws follow the design's clusters and "
-            "strata, and see diagnostics()."
+            "strata, and see diagnostics().",
         )
 
 
@@ -57,11 +59,12 @@ def warn_if_dominated(names: Array, draws: Resampled, alpha: float) -> None:
     ranked = np.argsort(-far, kind="stable")
     owners = ranked[: np.searchsorted(far[ranked].cumsum(), 0.9 * far.sum()) + 1]
     warn(
+        "dominated",
         "The test is far stricter than Bonferroni's, because the null statistics of "
         f"{listing(names[draws.order[owners]])} are heavy-tailed and own the extreme. Very rare "
         "features or events do this, and so does strong skew in a small sample. Drop or pool them "
         "without looking at the target, or adjust each hypothesis's own resampled p-value with "
-        "HolmAdjuster(resampler=...)."
+        "HolmAdjuster(resampler=...).",
     )
 
 
@@ -73,9 +76,10 @@ def warn_of_weak_errors(family: Family) -> None:
     weak &= ~np.isnan(family.findings.estimate)
     if weak.any():
         warn(
+            "weak-stderr",
             f"The standard errors of {listing(family.names[weak])} are 0, or rest on one row or "
             "cluster, so their p-values may be far too small. Use a resampler that permutes or "
-            "flips signs."
+            "flips signs.",
         )
 
 
@@ -84,9 +88,10 @@ def warn_if_too_wide(names: Array, draws: Resampled) -> None:
     wide = draws.rejection_rates > 0.5
     if wide.any() and draws.n_draws >= 20:
         warn(
+            "null-not-imposed",
             f"The draws do not seem to impose the null: {listing(names[wide], 5)} reject in most "
             "of them, so adjusted p-values may be far too large. Check that the resampler changes "
-            "the columns that the hypotheses test, and no others."
+            "the columns that the hypotheses test, and no others.",
         )
 
 
@@ -101,6 +106,7 @@ def warn_if_too_few(draws: Resampled, adjust: Callable[[Array], Array], alpha: f
     needed = int(np.ceil(factor / alpha - 1e-6)) - 1
     remedy = "The design has no more" if draws.exact else "Raise n_resamples"
     warn(
+        "few-draws",
         f"{draws.n_draws:,} draws are too few to reject any of {len(draws.order):,} hypotheses at "
-        f"alpha={alpha:g}: at least {needed} are needed. {remedy}, or use WestfallYoung."
+        f"alpha={alpha:g}: at least {needed} are needed. {remedy}, or use WestfallYoung.",
     )

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skwy._checks import check_flags, check_option, listing, warn
 from skwy._engine.findings import studentised
 from skwy._hypotheses.reading import surprise_of
 from skwy._hypotheses.results import Batch
@@ -14,7 +13,9 @@ from skwy._procedures.laws import SIDES, Laws
 from skwy._procedures.pvalues import adjust, check_pvalues
 from skwy._procedures.spread import centre_and_spread
 from skwy._procedures.stepdown import adjust_by_draws
-from skwy._typing import Alternative, Array
+from skwy._utils.checks import check_flags, check_option, listing
+from skwy._utils.typing import Alternative, Array
+from skwy._utils.warnings import warn
 from skwy.exceptions import ResamplingError
 
 
@@ -165,8 +166,9 @@ def romano_wolf(
     flat = np.isnan(t) & ~np.isnan(value)
     if flat.any():
         warn(
+            "no-stderr",
             f"The estimates at {listing(np.flatnonzero(flat))} have no usable standard error, so "
-            "they are NaN."
+            "they are NaN.",
         )
     t_draws = _t(resampled, own, centre, allow_exact=False)
     laws = Laws(np.array(SIDES[alternative]), np.array(0))
@@ -195,8 +197,9 @@ def _complete(observed: Array, draws: Array) -> Array:
         )
     if not complete.all():
         warn(
+            "dropped-draws",
             f"{np.count_nonzero(~complete):,} of the {len(draws):,} draws were dropped, because "
-            "some hypothesis failed in them."
+            "some hypothesis failed in them.",
         )
     return complete
 

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 #: How many floats stay in a core's cache.
 CACHE = 2**17
 
 
-def runs(length: int, size: int) -> Iterator[slice]:
+def chunks(length: int, size: int) -> Iterator[slice]:
     """Consecutive slices of at most `size` that cover `length`."""
     size = max(size, 1)
     return (slice(start, min(start + size, length)) for start in range(0, length, size))

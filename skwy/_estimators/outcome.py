@@ -11,7 +11,7 @@ from skwy._engine.run import Counted
 from skwy._engine.scoring import Extremes, Scorer
 from skwy._procedures.stepdown import Counts, critical_extreme, pvalues_from
 from skwy._resampling.draws import Draws
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Run a task over spans of draws, through joblib."""
+"""Run a task over blocks of draws, through joblib."""
 
 import os
 from collections.abc import Callable, Generator, Iterator
@@ -14,10 +14,10 @@ import joblib
 import sklearn
 from joblib.parallel import get_active_backend
 
-from skwy._engine import parcels
-from skwy._engine.progress import progress
-from skwy._engine.schedule import Schedule
-from skwy._engine.thread_limits import thread_limit
+from skwy._parallel import tasks
+from skwy._parallel.progress import progress
+from skwy._parallel.schedule import Schedule
+from skwy._parallel.thread_limits import thread_limit
 from skwy.exceptions import ResamplingError
 
 T = TypeVar("T")
@@ -40,7 +40,7 @@ class Workers:
     def run(
         self, task: Callable[[range], T], schedule: Schedule, fold: Callable[[T], object]
     ) -> None:
-        """Pass each span's result to `fold`, in order. Call this inside `reserve`."""
+        """Pass each block's result to `fold`, in order. Call this inside `reserve`."""
         prefer = "processes" if schedule.refits else "threads"
         backend = get_active_backend(prefer=prefer)[0]
         n_workers, n_threads = self._shares
@@ -62,14 +62,14 @@ class Workers:
                     n_workers, prefer=prefer, batch_size=1, max_nbytes="8K", return_as=return_as
                 )
                 job = _Job(task, n_threads or 1, sklearn.get_config())
-                with _parcel(job, backend) as parcel:
-                    _consume(pool, parcel, schedule, finish)
+                with _for_workers(job, backend) as shipped:
+                    _consume(pool, shipped, schedule, finish)
 
     @cached_property
     def _shares(self) -> tuple[int, int | None]:
         """The number of workers, and the threads that each may use; None for no new limit."""
         n_workers, backend = joblib.effective_n_jobs(self.n_jobs), get_active_backend()[0]
-        if hasattr(backend, "client"):  # Dask runs a task on each of its cores
+        if _is_dask(backend):  # Dask runs a task on each of its cores
             return n_workers, 1
         if backend.nesting_level:  # inside another pool, whose processes are told their share
             share = os.environ.get("OMP_NUM_THREADS", "")
@@ -91,14 +91,14 @@ class _Job:
     n_threads: int
     config: dict[str, Any]  # scikit-learn's, which belongs to a thread
 
-    def __call__(self, span: range) -> tuple[Any, int, float]:
+    def __call__(self, block: range) -> tuple[Any, int, float]:
         with thread_limit(self.n_threads), sklearn.config_context(**self.config):
-            return _timed(self.task, span)
+            return _timed(self.task, block)
 
 
-def _timed(task: Callable[[range], T], span: range) -> tuple[T, int, float]:
+def _timed(task: Callable[[range], T], block: range) -> tuple[T, int, float]:
     start = perf_counter()
-    return task(span), len(span), perf_counter() - start
+    return task(block), len(block), perf_counter() - start
 
 
 @cache
@@ -107,31 +107,35 @@ def _n_cores() -> int:
     return joblib.cpu_count()
 
 
+def _is_dask(backend: Any) -> bool:
+    return hasattr(backend, "client")
+
+
 def _uses_threads(backend: Any) -> bool:
     return getattr(backend, "uses_threads", False)
 
 
 @contextmanager
-def _parcel(job: _Job, backend: Any) -> Iterator[Any]:
-    if hasattr(backend, "client"):
-        yield parcels.on_cluster(job, backend.client)
+def _for_workers(job: _Job, backend: Any) -> Iterator[Any]:
+    if _is_dask(backend):
+        yield tasks.on_cluster(job, backend.client)
     elif _uses_threads(backend):
-        with closing(parcels.Shared(job)) as parcel:
-            yield parcel
+        with closing(tasks.ThreadTask(job)) as shipped:
+            yield shipped
     else:
-        yield parcels.Packed(job)
+        yield tasks.PickledTask(job)
 
 
 def _consume(
-    pool: joblib.Parallel, parcel: Any, schedule: Schedule, finish: Callable[..., None]
+    pool: joblib.Parallel, shipped: Any, schedule: Schedule, finish: Callable[..., None]
 ) -> None:
     results = None
     try:
-        results = pool(joblib.delayed(parcels.call)(parcel, span) for span in schedule)
+        results = pool(joblib.delayed(tasks.call)(shipped, block) for block in schedule)
         for result in results:
             finish(*result)
-            if isinstance(parcel, parcels.Shared) and not schedule.n_left:
-                parcel.settle()
+            if isinstance(shipped, tasks.ThreadTask) and not schedule.n_left:
+                shipped.settle()
     except BrokenProcessPool as error:
         raise ResamplingError(
             "A worker process died, which is usually a crash in a hypothesis or a lack of memory. "

@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skwy._adjusters.base import ResamplingEstimator
-from skwy._checks import check_option, check_share, check_size, listing
 from skwy._data.grouping import Grouping
 from skwy._data.sample import Sample
-from skwy._docs import fill
 from skwy._engine.family import Family
 from skwy._engine.run import Run
 from skwy._engine.study import choose_resampler
-from skwy._engine.workers import Workers
+from skwy._estimators.base import ResamplingEstimator
+from skwy._parallel.workers import Workers
 from skwy._procedures import intervals
 from skwy._procedures.spread import centre_and_spread
 from skwy._resampling.draws import Jackknife, RowDraws
 from skwy._resampling.resamplers.base import Resampler, Setting, strata_of_units
 from skwy._resampling.resamplers.rows import Bootstrap, ClusterBootstrap, Subsampling
-from skwy._typing import Array, Seed
+from skwy._utils.checks import check_option, check_share, check_size, listing
+from skwy._utils.docs import fill
+from skwy._utils.typing import Array, Seed
 from skwy.exceptions import DesignError
 
 Method = Literal["auto", "t", "percentile", "basic", "normal", "bca"]
@@ -194,14 +194,14 @@ class BootstrapInference(ResamplingEstimator):
             (strata.spread(strata.sum(values) / strata.counts) - values) * (sizes - 1) / sizes
         ).T
 
-    def _resampler(self, functions: list[Callable], sample: Sample) -> Resampler:
-        resampler = choose_resampler(self.resampler, functions, sample, may_permute=False)
+    def _resampler(self, functions: list[Callable], sample: Sample) -> tuple[Resampler, Sample]:
+        resampler, sample = choose_resampler(self.resampler, functions, sample, may_permute=False)
         if resampler.imposes_null:
             raise DesignError(
                 f"{type(resampler).__name__} imposes the null, so its draws do not vary about the "
                 "estimates. Use a bootstrap, with impose_null=False where it has that option."
             )
-        return resampler
+        return resampler, sample
 
     def _check_family(self, family: Family) -> None:
         for member in family.members:

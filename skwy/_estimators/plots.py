@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skwy._typing import Array
+from skwy._utils.typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
