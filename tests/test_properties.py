@@ -1,8 +1,6 @@
 """What must hold for any data."""
 
 import numpy as np
-import pandas as pd
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -19,19 +17,24 @@ from skwy import (
     WildBootstrap,
     adjust_pvalues,
 )
-from skwy._hypotheses.contrasts import parse
+from tests.procedures.test_pvalues import METHODS
 from tests.support import ignoring_advice, make_trial, wrapped
-from tests.test_pvalues import METHODS
 
 quick = settings(max_examples=30, derandomize=True, deadline=None, database=None)
+
 many = settings(quick, max_examples=300)
 
+
 Y = ["a", "b", "c", "gappy"]
+
 trials = st.builds(make_trial, st.integers(60, 100), st.integers(0, 2**32))
+
 for_callables = st.sampled_from(
     [Bootstrap(), ClusterBootstrap("school"), StratifiedPermutation("treat")]
 )
+
 resamplers = for_callables | st.sampled_from([WildBootstrap(), FreedmanLane(), ResidualBootstrap()])
+
 models = st.sampled_from(
     [Regression("treat", Y, controls="age"), MeanDifference("treat", Y, covariates="age")]
 )
@@ -118,57 +121,3 @@ def test_batched_equals_refitting(trial, resampler, missing, distance, options):
     fast, slow = (fit(own, resampler, trial, keep_draws=True) for own in (model, wrapped(model)))
     assert_allclose(fast.null_statistics_, slow.null_statistics_, rtol=1e-6, atol=1e-7)
     assert_array_equal(fast.adjusted_pvalues_, slow.adjusted_pvalues_)
-
-
-TOKENS = [
-    "a",
-    "b c",
-    "a[1]",
-    "2",
-    ".5",
-    "1e999",
-    "exp",
-    "log(",
-    "(",
-    ")",
-    "+",
-    "-",
-    "*",
-    "/",
-    "**",
-    "=",
-    "`",
-    " ",
-]
-
-
-@many
-@given(st.text() | st.lists(st.sampled_from(TOKENS), max_size=12).map("".join))
-def test_the_parser_gives_a_result_or_its_own_error(text):
-    try:
-        contrast = parse(text, ["a", "b c", "a[1]"])
-    except ValueError as error:
-        message = str(error)
-    else:
-        assert contrast(np.array([1.0, 2.0, 3.0]))[1].keys() == set(contrast.terms)
-        return
-    assert "contrast" in message
-
-
-@pytest.mark.parametrize(
-    ("text", "function", "is_linear"),
-    [
-        ("a - 4*b + 1", lambda a, b: a - 4 * b + 1, True),
-        ("-(a - b) / 2^2 = b", lambda a, b: -(a - b) / 4 - b, True),
-        ("a - b - b", lambda a, b: a - 2 * b, True),
-        ("-a^2 + 2^-b", lambda a, b: -(a**2) + 2**-b, False),
-        ("a**b**2 / a / b", lambda a, b: a ** (b**2) / a / b, False),
-        ("log(a) * sqrt(exp(b))", lambda a, b: np.log(a) * np.exp(b / 2), False),
-    ],
-)
-def test_contrasts_mean_what_python_would(text, function, is_linear):
-    contrast, point = parse(text, ["a", "b"]), np.array([1.3, 0.7])
-    value, gradient = contrast(point)
-    slopes = [function(*(point + 1e-20j * step)).imag / 1e-20 for step in np.eye(2)]
-    assert_allclose([value, *pd.Series(gradient).sort_index()], [function(*point), *slopes])
-    assert contrast.is_linear == is_linear

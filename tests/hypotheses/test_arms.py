@@ -1,4 +1,4 @@
-"""A/B tests."""
+"""Comparisons of the arms of an experiment: means, ratios and quantiles."""
 
 import json
 
@@ -210,23 +210,3 @@ def test_the_control_is_found(trial, arms):
 def test_bad_settings(trial, model, message):
     with pytest.raises(ValueError, match=message):
         model(trial.assign(one=0))
-
-
-def test_make_experiment_has_the_effects_that_it_states():
-    data = make_experiment(
-        200_000,
-        n_metrics=2,
-        n_arms=3,
-        lift=[[0.1, 0], [0, -0.2]],
-        ratio_lift=[0, 0.3],
-        random_state=0,
-    )
-    models = [
-        MeanDifference("variant", data.metrics, covariates=data.covariates),
-        RatioDifference("variant", data.ratios),
-    ]
-    table = HolmAdjuster(models).fit(data.frame).summary()
-    truth = [data.effects.loc[row.term.split()[0], row.outcome] for row in table.itertuples()]
-    assert (np.abs(table.estimate - truth) < 4 * table.stderr).all()
-    logs = np.log(data.frame[["metric_0", "metric_1", "pre_metric_0"]])
-    assert_allclose(logs.corr().iloc[0], [1, 0.5, 0.7], atol=0.02)

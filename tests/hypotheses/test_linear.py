@@ -1,4 +1,4 @@
-"""The observed fits of linear hypotheses and FittedModel, against statsmodels and pyfixest."""
+"""The observed fits of linear hypotheses, against statsmodels and pyfixest."""
 
 import numpy as np
 import pandas as pd
@@ -8,17 +8,9 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from skwy import FittedModel, HolmAdjuster, IVRegression, Mean, Regression, WestfallYoung
+from skwy import FittedModel, IVRegression, Mean, Regression
 from skwy.exceptions import SkwyWarning
-
-
-def table(hypothesis, *data):
-    return HolmAdjuster(hypothesis).fit(*data).summary()
-
-
-def assert_matches(row, estimate, stderr, pvalue):
-    ours = row[["estimate", "stderr", "pvalue"]].to_numpy(float).T.ravel()
-    assert_allclose(ours, np.ravel([estimate, stderr, pvalue]), rtol=1e-7)
+from tests.hypotheses.support import assert_matches, table
 
 
 def covariance_options(cov, frame):
@@ -121,22 +113,6 @@ def test_mean_is_the_one_sample_t_test(trial, alternative, cov):
     assert_allclose(result[["statistic", "pvalue"]].T, [expected.statistic, expected.pvalue])
 
 
-def test_contrasts(trial):
-    trial = trial.rename(columns={"dose": "daily dose"})
-    fit = sm.OLS(trial.b, sm.add_constant(trial[["treat", "daily dose"]])).fit(
-        cov_type="HC1", use_t=True
-    )
-    contrasts = ["treat - 4*daily dose = 1", "treat / `daily dose` - 1"]
-    result = table(Regression(["treat", "daily dose"], "b", contrasts=contrasts), trial)
-
-    linear = fit.t_test(([0, 1, -4], 1))
-    assert_matches(result.iloc[:1], linear.effect[0] - 1, linear.sd.item(), linear.pvalue)
-    _, a, b = fit.params
-    gradient = np.array([0, 1 / b, -a / b**2])
-    stderr = np.sqrt(gradient @ fit.cov_params() @ gradient)
-    assert_matches(result.iloc[1:], a / b - 1, stderr, 2 * stats.norm.sf(abs(a / b - 1) / stderr))
-
-
 def test_order_is_subgroup_then_term_then_outcome(trial):
     result = table(Regression(["treat", "dose"], ["b", "a"], subgroups="sex"), trial)
     expected = [(o, t, s) for s in "fm" for t in ("treat", "dose") for o in "ba"]
@@ -196,41 +172,6 @@ def test_worthless_standard_errors_are_named(trial, model):
     trial = trial.assign(five=5, one_row=trial.index == 0, one_school=trial.school == 0)
     with pytest.warns(SkwyWarning, match="are 0, or rest on one row or cluster"):
         table(model, trial)
-
-
-@pytest.mark.parametrize(
-    "fit",
-    [
-        lambda X, y: smf.logit("treat ~ a + age", X).fit(disp=False),
-        lambda X, y: smf.poisson("views ~ a + age", X).fit(disp=False),
-        lambda X, y: smf.quantreg("b ~ a + age", X).fit(),
-        lambda X, y: smf.ols("b ~ a + age", X).fit(
-            cov_type="cluster", cov_kwds={"groups": X.school}, use_t=True
-        ),
-    ],
-)
-def test_fitted_model_reports_what_statsmodels_does(trial, fit):
-    result = fit(trial, None)
-    assert_matches(
-        table(FittedModel(fit), trial), result.params[1:], result.bse[1:], result.pvalues[1:]
-    )
-    test = result.t_test("a - 2*age")
-    assert_matches(
-        table(FittedModel(fit, contrasts="a - 2*age"), trial),
-        test.effect[0],
-        test.sd.item(),
-        test.pvalue,
-    )
-
-
-def test_fitted_model_resamples_like_the_builtin(trial):
-    fitted = FittedModel(lambda X, y: sm.OLS(y, sm.add_constant(X)).fit(), "x1")
-    data = trial[["treat", "age"]].to_numpy(), trial.a.to_numpy()
-    results = [
-        WestfallYoung(model, n_resamples=99, random_state=0).fit(*data).adjusted_pvalues_
-        for model in (fitted, Regression("x0", controls="x1", cov="classical"))
-    ]
-    assert_array_equal(*results)
 
 
 @pytest.mark.parametrize(
