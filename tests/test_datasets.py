@@ -24,4 +24,5 @@ def test_make_experiment_has_the_effects_that_it_states():
     truth = [data.effects.loc[row.term.split()[0], row.outcome] for row in table.itertuples()]
     assert (np.abs(table.estimate - truth) < 4 * table.stderr).all()
     logs = np.log(data.frame[["metric_0", "metric_1", "pre_metric_0"]])
+    # The defaults of correlation and pre_correlation.
     assert_allclose(logs.corr().iloc[0], [1, 0.5, 0.7], atol=0.02)

@@ -49,6 +49,7 @@ def test_published_family(shared, source, number):
         if column == "westfall_young":
             variance = np.maximum(published * (1 - published), 0.01)
             error = np.sqrt(variance * (1 / test.n_resamples_ + 1 / family["published_draws"]))
+            # The printed rounding, and four standard errors of the difference of two runs.
             assert (np.abs(test.adjusted_pvalues_ - published) <= 0.005 + 4 * error).all()
         elif source == "auto":
             assert_allclose(table[column], published, rtol=1e-5, err_msg=column)

@@ -24,7 +24,7 @@ def t_test(X, y):
         lambda X, y: t_test(X, y).pvalue,
         lambda X, y: t_test(X, y).pvalue.tolist(),
         lambda X, y: pd.Series(t_test(X, y).pvalue, index=OUTCOMES),
-        lambda X, y: Estimate(t_test(X, y).statistic, 1, df=118),
+        lambda X, y: Estimate(t_test(X, y).statistic, 1, df=118),  # 120 rows in two arms
         [
             lambda X, y: t_test(X, y.a).pvalue,
             Regression("treat", "b", cov="classical"),
@@ -52,6 +52,7 @@ def test_the_spread_stands_in_for_a_standard_error():
 
     test, draws = fit(median, ROWS), np.array(values[1:])
     assert_allclose(test.stderrs_, draws.std(ddof=1))
+    # The median of ROWS is 49.5, which is 7.5 from the null.
     assert_allclose(test.adjusted_pvalues_, (1 + np.sum(abs(draws - draws.mean()) >= 7.5)) / 200)
     with pytest.raises(ValueError, match="Give a resampler"):
         HolmAdjuster(median).fit(ROWS)

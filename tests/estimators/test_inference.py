@@ -114,6 +114,7 @@ def test_subsampling_is_rescaled(resampler):
 def test_a_subsampled_test_keeps_the_bias_of_its_draws():
     x = np.random.default_rng(0).random(500)
     arguments = lambda X, y: Estimate(X.max(), null=1), Subsampling(50, rate=1)
+    # The rate is 1, so deviations shrink by n / m = 500 / 50.
     deviations = (
         BootstrapInference(*arguments, n_resamples=499, random_state=0).fit(x).draws_ - x.max()
     ) / 10

@@ -18,10 +18,13 @@ from skwy import (
 )
 from tests.support import OUTCOMES
 
+DF = 118  # the 120 rows of the trial, less an intercept and a slope
+
 
 @pytest.mark.parametrize(
     ("adjuster", "level"),
     [
+        # Bonferroni's and Šidák's levels, for three tests at alpha = 0.1.
         (HolmAdjuster(), 0.1 / 3),
         (SidakAdjuster(), 1 - 0.9 ** (1 / 3)),
         (
@@ -32,7 +35,7 @@ from tests.support import OUTCOMES
 )
 def test_ordinary_intervals_at_a_corrected_level(trial, adjuster, level):
     adjuster.set_params(hypotheses=Regression("treat", OUTCOMES)).fit(trial)
-    expected = stats.t.interval(1 - level, 118, adjuster.estimates_, adjuster.stderrs_)
+    expected = stats.t.interval(1 - level, DF, adjuster.estimates_, adjuster.stderrs_)
     assert_allclose(adjuster.conf_int(0.1).T, expected)
 
 
@@ -55,7 +58,7 @@ def test_intervals_invert_the_single_step_test(trial, adjuster, plus_one, outcom
 def test_one_sided_intervals_are_open(trial):
     model = Regression("treat", ["a", "b"], alternative={"a": "greater", "b": "less"})
     test = HolmAdjuster(model).fit(trial)
-    margin = stats.t.isf(0.025, 118) * test.stderrs_
+    margin = stats.t.isf(0.025, DF) * test.stderrs_
     assert_allclose(
         test.conf_int(),
         [[test.estimates_[0] - margin[0], np.inf], [-np.inf, test.estimates_[1] + margin[1]]],

@@ -144,7 +144,7 @@ def test_pvalues_are_raw_against_adjusted():
 def test_pvalues_off_the_scale_are_counted_and_not_drawn_as_points():
     ax = HolmAdjuster(lambda X, y: [0.0, 1e-300, 1e-14, 1e-3, 0.5]).fit([[0]]).plot("pvalues")
     assert [text.get_text() for text in ax.texts] == ["3 beyond"]
-    assert_allclose(artist(ax, "rejected").get_xydata(), [[1e-3, 2e-3]])
+    assert_allclose(artist(ax, "rejected").get_xydata(), [[1e-3, 2e-3]])  # Holm: 4th of 5
     assert ax.get_xlim()[0] > 1e-17
 
 
@@ -162,6 +162,7 @@ def test_null_shows_the_draws_the_observed_statistics_and_the_level(adjuster):
     counts, bins, _ = artist(ax, "null draws").get_data()
     level = artist(ax, "single-step 5% level").get_xdata()[0]
     assert counts.sum() == 199
+    # (9 + 1) / (199 + 1) = 0.05, so at most 9 draws lie beyond the level.
     assert counts[bins[:-1] > level].sum() <= 9 < counts[bins[1:] >= level].sum()
 
 

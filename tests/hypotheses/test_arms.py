@@ -67,7 +67,7 @@ def test_every_arm_and_segment_is_welchs_test(users):
         null={"metric_1": -0.1},
     )
     table = HolmAdjuster(model).fit(users).summary()
-    assert len(table) == 18
+    assert len(table) == 18  # 2 metrics, 3 pairs of arms and 3 segments
     for row in table.itertuples():
         segment = users[users.segment == row.subgroup]
         treated, control = (
@@ -144,7 +144,7 @@ def test_a_covariate_without_variance(covariate):
     frame = pd.DataFrame({"arm": [1, 1, 1, 0, 0, 0], "y": [4, 6, 9, 1, 3, 5], "pre": covariate})
     assert_allclose(
         HolmAdjuster(MeanDifference("arm", covariates="pre")).fit(frame).pvalues_,
-        0.150556,
+        0.150556,  # scipy.stats.ttest_ind([4, 6, 9], [1, 3, 5], equal_var=False)
         atol=5e-7,
     )
 

@@ -50,12 +50,14 @@ def test_agrees_with_scipy(method):
 
 def test_storey_scales_bh_by_the_share_of_nulls():
     p = np.array([0.001, 0.002, 0.01, 0.02, 0.03, 0.04, 0.2, 0.7])
+    # With λ = 0.5, there are (1 + #{p > λ}) / (1 - λ) = 4 nulls among 8. For 1 - p, all 8.
     assert_allclose(adjust_pvalues(p, "storey"), stats.false_discovery_control(p) * 4 / 8)
     assert_allclose(adjust_pvalues(1 - p, "storey"), stats.false_discovery_control(1 - p))
 
 
 def test_k_familywise_error():
     p = [0.01, 0.02, 0.03, 0.04]
+    # By hand: p m / k, and the running maximum of p_i (m + k - max(i, k)) / k, with m = 4.
     assert_allclose(adjust_pvalues(p, "bonferroni", k=2), [0.02, 0.04, 0.06, 0.08])
     assert_allclose(adjust_pvalues(p, "holm", k=2), [0.02, 0.04, 0.045, 0.045])
 
@@ -69,12 +71,14 @@ def test_tests_not_given_count_as_ones(method):
 
 def test_nan_does_not_count():
     p = [0.01, np.nan, 0.04, 0.03]
+    # By hand: the running minimum of p_i m / i from the largest down, with m = 3 and then 4.
     assert_allclose(adjust_pvalues(p, "bh"), [0.03, np.nan, 0.04, 0.04])
     assert_allclose(adjust_pvalues(p, "bh", n_tests=4), [0.04, np.nan, 0.16 / 3, 0.16 / 3])
     assert_allclose(adjust_pvalues(pd.Series(p, dtype="Float64"), "bh"), adjust_pvalues(p, "bh"))
 
 
 def test_tiny_values_survive():
+    # For a tiny p, 1 - (1 - p)^m is m p.
     assert_allclose(adjust_pvalues([1e-25, 2e-18, 0.3], "holm-sidak"), [3e-25, 4e-18, 0.3])
 
 
@@ -98,6 +102,7 @@ def test_a_value_equal_to_alpha_is_rejected(adjuster, p):
 
 
 def test_shape_and_index_are_kept():
+    # Holm by hand: the running maximum of p_i (m + 1 - i).
     assert_allclose(adjust_pvalues([[0.01, 0.04], [0.03, 0.2]]), [[0.04, 0.09], [0.09, 0.2]])
     adjusted = adjust_pvalues(pd.Series({"z": 0.04, "a": 0.3, "m": 0.001}))
     pd.testing.assert_series_equal(adjusted, pd.Series({"z": 0.08, "a": 0.3, "m": 0.003}))

@@ -13,6 +13,7 @@ from tests.support import step_down
 
 def test_westfall_young_takes_a_running_maximum():
     draws = [[0.02, 0.5, 0.5], [0.03, 0.6, 0.7], [0.5, 0.04, 0.9], [0.9, 0.9, 0.2], [0.6, 0.7, 0.8]]
+    # By hand: the three steps count 2, 0 and 0 of the 5 draws, and (2 + 1) / (5 + 1) = 0.5.
     assert_allclose(westfall_young([0.035, 0.038, 0.1], draws), [0.5, 0.5, 0.5])
 
 
@@ -30,6 +31,7 @@ def test_westfall_young_with_gaps_and_labels():
     draws = pd.DataFrame({"c": [0.2, 0.9, np.nan], "b": np.nan, "a": [0.5, 0.6, 0.01]})
     with pytest.warns(SkwyWarning, match="1 of the 3 draws"):
         adjusted = westfall_young(p, draws)
+    # Of the 2 whole draws, none is as extreme as a, and one is as extreme as c.
     pd.testing.assert_series_equal(adjusted, pd.Series({"a": 1 / 3, "b": np.nan, "c": 2 / 3}))
     with pytest.raises(ResamplingError, match="No draw"):
         westfall_young([0.1], [[np.nan]])

@@ -27,6 +27,7 @@ def seen_by_a_callable(resampler, *data, n_resamples=50, **design):
         WestfallYoung(record, resampler, n_resamples=n_resamples, random_state=0).fit(
             *data, **design
         )
+    assert len(seen) == 1 + n_resamples  # the data come first
     return seen[1:]
 
 

@@ -55,6 +55,7 @@ def test_ties_count(exact):
 
 def test_rounding_does_not_split_a_tie_at_zero(exact):
     test = exact(([0.1, 0.2, 0.3], [0.3, 0.2, 0.1]), alternative="greater")
+    # Of the C(6, 3) = 20 assignments, 8 tie with the data and 6 exceed it.
     assert_allclose(test.adjusted_pvalues_, 14 / 20)
 
 
@@ -62,12 +63,14 @@ def test_a_constant_outcome_is_left_out(exact):
     with pytest.warns(SkwyWarning, match="'y1' .*constant") as caught:
         test = exact(([5, 6, 8], [1, 2, 3]), ([0, 0, 0], [0, 0, 0]))
     assert len(caught) == 1
+    # Of the C(6, 3) = 20 assignments, only the data and their mirror image are as extreme.
     assert_allclose(test.adjusted_pvalues_, [0.1, np.nan])
     assert_array_equal(test.rejected_, [False, False])
 
 
 def test_everything_is_rejected(exact):
     test = exact(([21, 22, 23, 24], [1, 2, 3, 4]), ([6, 7, 8, 10], [1, 2, 3, 5]))
+    # Of the C(8, 4) = 70 assignments, only the data and their mirror image are as extreme.
     assert_allclose(test.adjusted_pvalues_, 2 / 70)
     assert test.exact_
     assert (test.summary().mc_error == 0).all()
@@ -75,6 +78,7 @@ def test_everything_is_rejected(exact):
 
 @pytest.mark.parametrize(("high", "low"), [(1, 0), (0.3, 0.1), (1e9 + 1, 1e9)])
 def test_perfect_separation_is_extreme(exact, high, low):
+    """Here and below, 2 of the C(8, 4) = 70 or C(6, 3) = 20 assignments separate the arms."""
     test = exact(([high] * 4, [low] * 4))
     assert_allclose(test.adjusted_pvalues_, 2 / 70)
     assert test.statistics_ == np.inf
@@ -100,7 +104,7 @@ def test_a_pvalue_is_never_zero():
         Regression("treat"), StratifiedPermutation("treat"), n_resamples=99, random_state=0
     )
     data = arms((range(1, 16), range(101, 116)))
-    assert test.fit(*data).adjusted_pvalues_ == 0.01
+    assert test.fit(*data).adjusted_pvalues_ == 0.01  # (0 + 1) / (99 + 1)
     assert test.set_params(plus_one=False).fit(*data).adjusted_pvalues_ == 0
 
 
@@ -109,13 +113,15 @@ def test_too_few_draws_to_reject():
     test = HolmAdjuster(
         Regression("treat"), StratifiedPermutation("treat"), n_resamples=99, random_state=0
     )
+    # Holm multiplies the least p-value, 1 / (N + 1), by 10: 0.1 for N = 99, and 0.05 for 199.
     with pytest.warns(SkwyWarning, match="at least 199 are needed"):
         assert_allclose(test.fit(*data).adjusted_pvalues_, 0.1)
     assert test.set_params(n_resamples=199).fit(*data).rejected_.all()
 
 
-def test_clustered_errors_have_the_law_of_the_clusters():
+def test_clustered_errors_have_the_degrees_of_freedom_of_the_clusters():
     test = HolmAdjuster(Regression("treat", "y", cluster="cluster")).fit(six_clusters())
+    # From statsmodels' OLS with cov_type="cluster" and use_t=True.
     assert_allclose(
         [test.estimates_, test.stderrs_, test.pvalues_],
         [[3.333333], [1.711075], [0.108936]],
@@ -136,8 +142,9 @@ def test_clusters_are_named_once_by_any_label(labels):
     data = six_clusters()
     labelled = data.assign(cluster=labels(data.cluster))
     test = WestfallYoung(Regression("treat", "y"), WildBootstrap(cluster="cluster")).fit(labelled)
+    # Refitting with statsmodels on all 2**6 patterns of signs gives 8 that are as extreme.
     assert (test.adjusted_pvalues_, test.exact_, test.n_resamples_) == (8 / 64, True, 64)
-    assert_allclose(test.pvalues_, 0.108936, atol=5e-7)
+    assert_allclose(test.pvalues_, 0.108936, atol=5e-7)  # statsmodels, as above
 
     test = WestfallYoung(
         Mean("y", null=3), ClusterBootstrap("cluster"), n_resamples=99, random_state=0
@@ -152,15 +159,12 @@ def test_clusters_are_named_once_by_any_label(labels):
 def test_a_large_offset_costs_no_digits(offset):
     x, y = offset + np.array([1, 2, 3, 4, 5, 7]), [1, 3, 2, 5, 4, 6]
     test = WestfallYoung(Regression("x0", cov="classical"), StratifiedPermutation("x0")).fit(x, y)
-    assert_allclose(test.pvalues_, 0.017245, atol=5e-7)
+    assert_allclose(test.pvalues_, 0.017245, atol=5e-7)  # scipy.stats.pearsonr
     exact = stats.pearsonr(x - offset, y, method=stats.PermutationMethod())
     assert_allclose(test.adjusted_pvalues_, exact.pvalue)
 
 
 def test_pvalues_that_underflow_keep_their_order():
-    noise = np.random.default_rng(0).normal(size=(3000, 2))
-    noise[0, 1] = np.nan
-
     def shifted(X, y):  # the draws are as extreme as the first of the data, but not the second
         return Estimate([60.0, 80.0] if X[0] == 0 else [70.0, 0.0], 1, df=[2999, 2998])
 
@@ -169,4 +173,4 @@ def test_pvalues_that_underflow_keep_their_order():
             shifted, StratifiedPermutation("x0"), n_resamples=9, random_state=0
         ).fit(np.arange(3000))
     assert_array_equal(test.pvalues_, 0)
-    assert_array_equal(test.adjusted_pvalues_, [1, 0.1])
+    assert_array_equal(test.adjusted_pvalues_, [1, 0.1])  # (9 + 1) / 10 and (0 + 1) / 10

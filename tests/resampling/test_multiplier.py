@@ -15,4 +15,5 @@ def test_multiplier_draws_have_the_models_errors(trial, model, cluster):
         model, MultiplierBootstrap(cluster=cluster), n_resamples=50_000, random_state=0
     )
     expected = model(trial, None, trial.get(cluster)).stderr
+    # 4.5 standard errors of the spread of N draws, each of 1 / √(2N).
     assert_allclose(inference.fit(trial).stderrs_, expected, rtol=4.5 / np.sqrt(100_000))

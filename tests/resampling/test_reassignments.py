@@ -52,6 +52,7 @@ def test_clusters_are_shuffled_whole():
         np.arange(8) // 2,
         WestfallYoung(Regression("treat"), StratifiedPermutation("treat")),
     )
+    # Of the C(4, 2) = 6 assignments of pairs, only the data and their mirror image are as extreme.
     assert test.fit(X, y, groups=pairs).adjusted_pvalues_ == 2 / 6
     with pytest.raises(DesignError, match="nothing to shuffle"):
         test.fit(X, y, strata=pairs)

@@ -47,6 +47,7 @@ def test_null_statistics_are_standard_normal_in_large_samples(model, resampler):
         pytest.skip("the pairing is refused")
     test = WestfallYoung(model, resampler, n_resamples=1000, keep_draws=True, random_state=0)
     draws = test.fit(make_trial(2000)).null_statistics_
+    # 4.5 standard errors, which for N draws are 1 / √N for a mean and 1 / √(2N) for a spread.
     assert_allclose(draws.mean(axis=0), 0, atol=4.5 / np.sqrt(1000))
     assert_allclose(draws.std(axis=0), 1, atol=4.5 / np.sqrt(2000))
 
@@ -72,6 +73,7 @@ def test_draws_keep_the_correlation_between_hypotheses(resampler):
         BootstrapInference(models, own, n_resamples=2000, random_state=0).fit(trial)
         for own in (resampler, Bootstrap())
     )
+    # 4.5 standard errors of the difference of two runs of N draws: at most √(2 / N), and 1 / √N.
     assert_allclose(
         np.corrcoef(ours.draws_.T), np.corrcoef(rows.draws_.T), atol=4.5 / np.sqrt(1000)
     )

@@ -8,6 +8,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.base import clone
 
 from skwy import (
     Estimate,
@@ -32,6 +33,7 @@ from tests.support import OUTCOMES, ignoring_advice, step_down, wrapped
     ("scheme", "third"), [(schemes.rademacher, 0), (schemes.mammen, 1), (schemes.webb, 0)]
 )
 def test_wild_weights_have_their_moments(scheme, third):
+    """All have mean 0 and variance 1. Mammen's have a third moment of 1, and the rest of 0."""
     weights = scheme(1000, np.random.default_rng(0), 1000).astype(float)
     assert_allclose([np.mean(weights**power) for power in (1, 2, 3)], [0, 1, third], atol=0.01)
 
@@ -61,6 +63,7 @@ def test_wild_clusters_agree_with_wildboottest(trial, n_clusters, weights):
         random_state=0,
     ).fit(trial)
     if ours.exact_:  # the peer leaves the two patterns that tie with the data to rounding
+        # There are 2**8 = 256 patterns.
         assert (ours.adjusted_pvalues_.item() - theirs) * 256 in (0, 1, 2)
     else:
         assert_close_pvalues(ours.adjusted_pvalues_, theirs, 9999)
@@ -97,9 +100,21 @@ def test_romano_wolf_agrees_with_pyfixest(trial):
     ],
 )
 def test_wild_kernel_equals_the_direct_solver(trial, model, resampler, monkeypatch):
+    if getattr(model, "absorb", None) and resampler.cluster is None:
+        # The kernel serves absorbed effects only where each level has one weight.
+        resampler = clone(resampler).set_params(cluster=model.absorb)
     test = WestfallYoung(model, resampler, n_resamples=50, keep_draws=True, random_state=0)
+    stays_whole, answers = errors.stays_whole, []
+
+    def recorded(model, drawn):
+        answers.append(stays_whole(model, drawn))
+        return answers[-1]
+
+    monkeypatch.setattr(errors, "stays_whole", recorded)
     with ignoring_advice():
         quick = test.fit(trial).null_statistics_
+        assert set(answers) == {True}  # the kernel ran
+        assert np.isfinite(quick).all()
         monkeypatch.setattr(errors, "stays_whole", lambda model, drawn: False)
         assert_allclose(quick, test.fit(trial).null_statistics_, rtol=1e-7, atol=1e-9)
 
@@ -119,6 +134,7 @@ def test_the_pattern_of_all_ones_gives_the_data(trial, model):
     test = WestfallYoung(model, WildBootstrap(), keep_draws=True)
     with ignoring_advice():
         test.fit(trial, groups=trial.school % 8)
+    assert np.isfinite(test.statistics_).all()
     assert_allclose(test.null_statistics_[0], test.statistics_, rtol=1e-6)
 
 
@@ -127,6 +143,7 @@ def test_the_pattern_of_all_ones_gives_the_data(trial, model):
 )
 @pytest.mark.parametrize("form", [lambda mean: mean, wrapped])
 def test_sign_flips_follow_the_tail(alternative, expected, form):
+    """The values are all positive, so theirs is the largest t of the 2**5 patterns of signs."""
     test = WestfallYoung(form(Mean(alternative=alternative)), SignFlip()).fit([2, 3, 5, 7, 11])
     assert test.adjusted_pvalues_ == expected
 
@@ -136,6 +153,7 @@ def test_a_callable_is_flipped_about_its_null():
         return Estimate(y.mean(), stats.sem(y), df=4, null=10)
 
     y = 10.0 + np.array([2, 3, 5, 7, 11])
+    # Of the 2**5 patterns of signs, only all plus and all minus are as extreme.
     assert WestfallYoung(mean, SignFlip()).fit(np.zeros(5), y).adjusted_pvalues_ == 2 / 32
 
 

@@ -106,7 +106,7 @@ def test_clusters_are_drawn_whole(trial, relabel):
     trial["original"] = trial.school
     for X, _, groups in seen_by_a_callable(ClusterBootstrap("school", relabel=relabel), trial):
         copies = X.groupby(groups).original
-        assert len(copies) == 24
+        assert len(copies) == 24  # the schools of make_trial
         assert_array_equal(copies.size(), trial.school.value_counts()[copies.first()])
         assert_array_equal(X.school, groups if relabel else X.original)
 
@@ -118,6 +118,7 @@ def test_rows_are_picked_uniformly(n):
 
 
 def test_default_sizes():
+    """The documented defaults: blocks of n^(1/3) = 10 rows, and subsamples of n^(2/3) = 100."""
     rows = np.arange(1000)
     for X, _, _ in seen_by_a_callable(BlockBootstrap(), rows):
         assert (np.diff(X.reshape(100, 10)) == 1).all()
