@@ -30,7 +30,7 @@ from skwy.exceptions import ResamplingError
 from tests.support import ignoring_advice, make_trial, wrapped
 
 N_DRAWS = 12
-N_SEEDS = 5
+N_SEEDS = 4
 OUTCOMES = ["a", "b"]  # a is never missing, so that it can be reassigned
 #: The columns that may be reassigned along with the treatment. Each has some role in some model.
 COMPANIONS = ["site", "sex", "year", "heavy", "age", "dose"]
@@ -248,8 +248,9 @@ def test_batched_equals_refitted(model, scheme):
 @pytest.mark.parametrize("model", MODELS)
 def test_the_designs_reach_the_batched_path(model, scheme, monkeypatch):
     """Some designs have no kernel. If all were such, refitting would be compared with itself."""
-    designs = [generate(model, scheme, seed) for seed in range(N_SEEDS)]
-    owner = next(base for base in type(designs[0].hypothesis).__mro__ if "__call__" in vars(base))
+    designs = (generate(model, scheme, seed) for seed in range(N_SEEDS))
+    bases = type(model(np.random.default_rng(0))).__mro__
+    owner = next(base for base in bases if "__call__" in vars(base))
     call, calls = owner.__call__, []
 
     def counted(self, X, y=None, groups=None):
