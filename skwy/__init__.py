@@ -7,32 +7,18 @@ from skwy._estimators.functions import adjust_pvalues, romano_wolf, westfall_you
 from skwy._estimators.inference import BootstrapInference
 from skwy._estimators.joint import RomanoWolf, WestfallYoung
 from skwy._estimators.marginal import FDRAdjuster, HolmAdjuster, SidakAdjuster
+from skwy._hypotheses.arms.hypotheses import MeanDifference, QuantileDifference, RatioDifference
 from skwy._hypotheses.estimate import Estimate
-from skwy._hypotheses.experiment.hypotheses import (
-    MeanDifference,
-    QuantileDifference,
-    RatioDifference,
-)
+from skwy._hypotheses.features.association import Association
+from skwy._hypotheses.features.score_function import ScoreFunction
 from skwy._hypotheses.fitted import FittedModel
 from skwy._hypotheses.linear.hypotheses import IVRegression, Mean, Regression
-from skwy._hypotheses.screening.association import Association
-from skwy._hypotheses.screening.score_function import ScoreFunction
-from skwy._resampling.resamplers.base import Resampler
-from skwy._resampling.resamplers.errors import (
-    FreedmanLane,
-    MultiplierBootstrap,
-    ParametricBootstrap,
-    ResidualBootstrap,
-    SignFlip,
-    WildBootstrap,
-)
-from skwy._resampling.resamplers.reassignments import Rerandomization, StratifiedPermutation
-from skwy._resampling.resamplers.rows import (
-    BlockBootstrap,
-    Bootstrap,
-    ClusterBootstrap,
-    Subsampling,
-)
+from skwy._resampling.base import Resampler
+from skwy._resampling.multiplier import MultiplierBootstrap
+from skwy._resampling.reassignments import Rerandomization, StratifiedPermutation
+from skwy._resampling.residuals import FreedmanLane, ParametricBootstrap, ResidualBootstrap
+from skwy._resampling.rows import BlockBootstrap, Bootstrap, ClusterBootstrap, Subsampling
+from skwy._resampling.wild import SignFlip, WildBootstrap
 
 __version__ = "0.1.0"
 

@@ -1,89 +1,87 @@
-"""The estimates of a span of draws: by kernels for the built-ins, by refitting for the rest."""
+"""One block of draws: evaluated by kernels or else by refitting, and then reduced."""
 
-from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from skwy._engine.family import Family, Member
-from skwy._hypotheses.base import Kernel
-from skwy._hypotheses.reading import Recorder
-from skwy._hypotheses.results import Batch
+from skwy._engine.reducers import Reducer
+from skwy._engine.refits import refit
+from skwy._kernels.sums import Kernel
 from skwy._parallel.capture import Caught, capturing
 from skwy._parallel.schedule import Schedule
-from skwy._resampling.draws import Draws, GaussianEstimates
+from skwy._procedures.statistics import Estimates
+from skwy._resampling.base import Draws
+from skwy._resampling.multiplier import NormalEstimates
+from skwy._utils.typing import Array
 from skwy.exceptions import DesignError
 
 #: How many estimates a block of draws may hold.
 MOST_ESTIMATES = 2**19
 
 
-@dataclass
-class Notes:
-    """What the user's code raised and warned of."""
-
-    first_errors: dict[int, str] = field(default_factory=dict)  # by the member's first place
-    caught: Caught = field(default_factory=dict)
-
-    def add(self, later: "Notes") -> None:
-        self.first_errors = later.first_errors | self.first_errors
-        self.caught = later.caught | self.caught
-
-
 class Evaluator:
-    def __init__(self, family: Family, draws: Draws) -> None:
-        self.sample, self.draws, self.size = family.sample, draws, family.size
+    """What workers run: from the numbers of a block's draws to what `reducer` makes of them."""
+
+    def __init__(self, family: Family, draws: Draws, reducer: Reducer) -> None:
+        self.family, self.draws, self.reducer = family, draws, reducer
+        self.correlations = None
+        if len(family.members) == 1 and reducer.takes_correlations:
+            self.correlations = family.members[0].hypothesis.correlations(draws)
+
+    def __call__(self, numbers: range) -> tuple[Any, dict[int, str], Caught]:
+        """Also gives the exceptions and the warnings of the user's code."""
+        exceptions: dict[int, str] = {}
+        caught: Caught = {}
+        block = (
+            self.draws.block(numbers) if self.correlations or any(self._kernels) else np.empty(0)
+        )
+        if self.correlations and (terms := self.correlations.terms(block)) is not None:
+            return self.reducer.from_correlations(self.correlations, terms), exceptions, caught
         with np.errstate(all="ignore"):
-            self.kernels = [_kernel(member, draws) for member in family.members]
-        pairs = zip(family.members, self.kernels, strict=True)
-        self.refitted = [member for member, kernel in pairs if kernel is None]
-        if self.refitted and type(draws).dataset is Draws.dataset:
-            raise DesignError(
-                f"{self.refitted[0].title!r} has no residuals for this resampler. Use "
-                "StratifiedPermutation."
-            )
+            results = [kernel(block) if kernel else None for kernel in self._kernels]
+        refitted = [m for m, result in zip(self.family.members, results, strict=True) if not result]
+        refits = iter(self._refit(refitted, numbers, exceptions, caught) if refitted else [])
+        estimates = Estimates.concatenate([result or next(refits) for result in results], axis=1)
+        return self.reducer(estimates), exceptions, caught
 
     def schedule(self) -> Schedule:
-        most = min(self.draws.block_size, max(MOST_ESTIMATES // self.size, 1))
-        steps = None if self.refitted else self.draws.source.width + 20 * self.size
-        return Schedule(self.draws.n_draws, most, steps=steps)
+        draws, size = self.draws, self.family.size
+        if self.correlations:  # no estimates are held, and the product is 64 times as quick
+            steps = self.family.sample.n_rows + size + self.correlations.outcomes.size // 64
+            return Schedule(draws.n_draws, draws.block_size, steps=steps)
+        most = min(draws.block_size, max(MOST_ESTIMATES // size, 1))
+        is_batched = all(self._kernels)
+        return Schedule(
+            draws.n_draws, most, steps=draws.source.width + 20 * size if is_batched else None
+        )
 
-    def __call__(self, span: range) -> tuple[Batch, Notes]:
-        notes = Notes()
-        refits = iter(self._refit(span, notes) if self.refitted else [])
-        block = self.draws.block(span) if any(self.kernels) else np.empty(0)
+    @cached_property
+    def _kernels(self) -> list[Kernel | None]:
         with np.errstate(all="ignore"):
-            parts = [kernel(block) if kernel else next(refits) for kernel in self.kernels]
-        return Batch.joined(parts, axis=1), notes
+            return [self._kernel(member) for member in self.family.members]
 
-    def _refit(self, span: range, notes: Notes) -> list[Batch]:
-        results = [np.full((len(span), 5, member.reading.size), np.nan) for member in self.refitted]
-        jobs = [
-            (m, Recorder(m.reading), rows) for m, rows in zip(self.refitted, results, strict=True)
-        ]
-        last = self.refitted[-1]
-        with capturing(notes.caught):
-            for draw, data in enumerate(self.draws.datasets(self.sample, span)):
-                for member, record, rows in jobs:
-                    try:  # each callable gets data of its own, which it may change
-                        record(member.call(data if member is last else data.copy()), rows[draw])
-                    except MemoryError:
-                        raise
-                    except Exception as error:
-                        rows[draw] = np.nan
-                        notes.first_errors.setdefault(
-                            member.places.start, f"{type(error).__name__}: {error}"
-                        )
-        return [
-            Batch(*rows.swapaxes(0, 1)[: 4 if m.reading.pvalues is None else 5])
-            for m, _, rows in jobs
-        ]
+    def _kernel(self, member: Member) -> Kernel | None:
+        draws = self.draws.subset(member.positions)
+        if isinstance(draws, NormalEstimates):
+            observed = member.hypothesis.observed.estimates
 
+            def moved(block: Array) -> Estimates:
+                value = observed.value + draws.deviations(block)
+                return Estimates.of(value, observed.stderr, np.inf, observed.n_obs)
 
-def _kernel(member: Member, draws: Draws) -> Kernel | None:
-    if member.problem is None:
-        return None
-    own = draws.about(member.places)
-    if not isinstance(own, GaussianEstimates):
-        return member.problem.kernel(own)
-    value, stderr, _, n_obs = member.reading.batch[:4]
-    return lambda block: Batch.of(value + own.deviations(block), stderr, np.inf, n_obs)
+            return moved
+        kernel = member.hypothesis.kernel(draws)
+        if kernel is None and not draws.has_datasets:
+            raise DesignError(
+                f"{member.title!r} has no residuals for this resampler. Use StratifiedPermutation."
+            )
+        return kernel
+
+    def _refit(
+        self, members: list[Member], numbers: range, exceptions: dict[int, str], caught: Caught
+    ) -> list[Estimates]:
+        with capturing(caught):
+            datasets = self.draws.datasets(self.family.sample, numbers)
+            return refit(members, datasets, len(numbers), exceptions)

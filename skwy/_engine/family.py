@@ -1,183 +1,149 @@
-"""The hypotheses of one fit, estimated on the data."""
+"""The hypotheses of one fit, bound to the data and named."""
 
-from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skwy._data.column import holds_numbers
 from skwy._data.sample import Dataset, Sample
-from skwy._engine import naming
-from skwy._engine.findings import Findings
-from skwy._hypotheses.base import Builtin, Problem
-from skwy._hypotheses.fitted import takes_groups
-from skwy._hypotheses.influence import Influence, joint_factor
-from skwy._hypotheses.reading import Reading, read
-from skwy._hypotheses.results import Batch, Label
+from skwy._hypotheses.base import BoundHypothesis, Builtin
+from skwy._hypotheses.callables import BoundCallable
+from skwy._hypotheses.info import Label
+from skwy._kernels.influence import Influence
 from skwy._parallel.capture import Caught, capturing
-from skwy._procedures.laws import Laws
+from skwy._procedures.statistics import Observed
 from skwy._utils.checks import listing
 from skwy._utils.typing import Array
-from skwy._utils.warnings import warn, warn_at_caller
-from skwy.exceptions import DesignError
+from skwy._utils.warnings import warn
+
+#: Each callable, with its key if it came in a dict.
+Listed = list[tuple[str | None, Callable]]
 
 
-@dataclass(frozen=True)
-class Member:
+class Member(NamedTuple):
     """One callable, which may stand for many hypotheses."""
 
     title: str
-    call: Callable[[Dataset], Any]
-    reading: Reading
-    places: slice
-    problem: Problem | None  # for a built-in
-    gets_groups: bool
+    hypothesis: BoundHypothesis
+    positions: slice  # in the family
+    refit: Callable[[Dataset], Any]
 
 
 class Family:
-    def __init__(self, hypotheses: list[tuple[str | None, Callable]], sample: Sample) -> None:
+    def __init__(self, hypotheses: Listed, sample: Sample) -> None:
         self.sample, self.size = sample, 0
         self.members: list[Member] = []
-        #: The warnings of the user's code, here and in the draws, to be passed on once each.
+        #: The warnings of the user's code on the observed data.
         self.caught: Caught = {}
-        for position, (key, function) in enumerate(hypotheses):
-            self.members.append(self._estimate(naming.title(key, function, position), function))
-            self.size = self.members[-1].places.stop
-        named = [
-            (key, m.title, m.reading) for (key, _), m in zip(hypotheses, self.members, strict=True)
-        ]
-        self.names = np.array(naming.unique_names(named), dtype=object)
-        self.findings = _findings([member.reading for member in self.members])
+        for number, (key, function) in enumerate(hypotheses):
+            title = _title(function, number) if key is None else key
+            hypothesis, refit = self._bind(title, function)
+            start, self.size = self.size, self.size + len(hypothesis.observed)
+            self.members.append(Member(title, hypothesis, slice(start, self.size), refit))
+        self.infos = [member.hypothesis.info for member in self.members]
+        self.observed = Observed.concatenate([m.hypothesis.observed for m in self.members])
+        keyed = [key is not None for key, _ in hypotheses]
+        self.names = np.array(_unique_names(self.members, keyed), dtype=object)
 
     def labels(self) -> list[Label]:
         return [
             label
-            for reading in (member.reading for member in self.members)
-            for label in (reading.origin.labels if reading.origin else [Label(None)] * reading.size)
+            for member, info in zip(self.members, self.infos, strict=True)
+            for label in info.labels or [Label(None)] * len(member.hypothesis.observed)
         ]
 
-    @property
-    def uses_clusters(self) -> bool:
-        """Whether some hypothesis takes account of the sample's clusters."""
-        return any(m.reading.traits.uses_clusters or m.gets_groups for m in self.members)
+    def repeat(self, values: list[Any]) -> Array:
+        """A value for each member, as one for each hypothesis."""
+        return np.repeat(values, [len(member.hypothesis.observed) for member in self.members])
 
-    def each(self, attribute: Callable[[Reading], Any]) -> Array:
-        """An attribute of each callable's result, for each of its hypotheses."""
-        readings = [member.reading for member in self.members]
-        return np.repeat([attribute(r) for r in readings], [r.size for r in readings])
+    def collect(self, pieces_of: Callable[[BoundHypothesis], list[Influence]]) -> list[Influence]:
+        """The members' influence or residuals, at their positions in the family."""
+        index = np.arange(self.size)
+        with np.errstate(all="ignore"):
+            return [
+                p.within(index[m.positions]) for m in self.members for p in pieces_of(m.hypothesis)
+            ]
 
     def warn_of_inestimable(self) -> None:
-        by_reason, failed = defaultdict(list), ~self.findings.estimable
-        for member in self.members:
-            origin = member.reading.origin
-            for place in np.flatnonzero(failed[member.places]).tolist():
-                reason = origin.reasons.get(place) if origin else None
-                by_reason[reason or "constant, or its result is NaN"].append(
-                    self.names[member.places][place]
-                )
+        by_reason, failed = defaultdict(list), ~self.observed.estimable
+        for member, info in zip(self.members, self.infos, strict=True):
+            for i in np.flatnonzero(failed[member.positions]).tolist():
+                reason = info.reasons.get(i, "constant, or its result is NaN")
+                by_reason[reason].append(self.names[member.positions][i])
         if by_reason:
-            named = "; ".join(
-                f"{listing(names, 30)} ({reason})" for reason, names in by_reason.items()
-            )
+            named = "; ".join(f"{listing(names, 30)} ({why})" for why, names in by_reason.items())
             warn(
                 "inestimable",
                 "Some hypotheses cannot be estimated on these data, so they are NaN and do not "
                 f"count in the family: {named}.",
+                self.names[failed],
             )
 
-    def pass_on_warnings(self) -> None:
-        for message, category in dict.fromkeys(self.caught.values()):
-            warn_at_caller(message, category)
+    def _bind(self, title: str, function: Callable) -> tuple[BoundHypothesis, Callable]:
+        if isinstance(function, Builtin) and function._has_kernels:
+            return function._estimate(self.sample), partial(_rebind, function, self.sample.reserved)
+        try:
+            with capturing(self.caught):
+                bound = BoundCallable(function, self.sample)
+        except Exception as error:
+            error.add_note(f"This came from the hypothesis {title!r}, on the observed data.")
+            raise
+        return bound, bound.call
 
-    # What resamplers may ask.
 
-    def label_columns(self) -> list[str]:
-        return [name for member in self.members for name in member.reading.traits.label_columns]
+def listed(hypotheses: Any) -> Listed:
+    if isinstance(hypotheses, Mapping):
+        return [(str(key), function) for key, function in hypotheses.items()]
+    several = isinstance(hypotheses, list | tuple | np.ndarray)
+    return [(None, function) for function in (hypotheses if several else [hypotheses])]
 
-    def centres(self) -> dict[str, float]:
-        centres: dict[str, float] = {}
-        for member in self.members:
-            for name, null in self._nulls_of_columns(member) if member.problem is None else []:
-                if centres.setdefault(name, null) != null:
-                    raise DesignError(
-                        f"SignFlip flips {name!r} about the null, but the hypotheses give it "
-                        "several. Subtract each null from its outcome, or use Mean."
-                    )
-        return centres
 
-    def require_builtins(self, reason: str) -> None:
-        others = [member.title for member in self.members if member.problem is None]
-        if others:
-            raise DesignError(
-                f"{reason}, which only built-in hypotheses such as Regression and Mean have; "
-                f"{listing(others)} cannot give them. Use Bootstrap or StratifiedPermutation."
+def check_hypotheses(hypotheses: Listed) -> None:
+    if not hypotheses:
+        raise ValueError("hypotheses is empty: give at least one.")
+    for _, function in hypotheses:
+        if not callable(function) or isinstance(function, type):
+            raise TypeError(
+                "A hypothesis must be a function h(X, y) or an instance such as "
+                f"Regression('treat'); got {function!r}."
             )
 
-    def estimate_factor(self) -> Array:
-        pieces = self._pieces(lambda problem: problem.influence())
-        return joint_factor(pieces, self.size, self.sample.n_rows, self.sample.clusters)
 
-    def residual_factor(self) -> Array:
-        pieces = self._pieces(lambda problem: problem.residuals())
-        return joint_factor(pieces, self.size, self.sample.n_rows, None)
-
-    def _pieces(self, of: Callable[[Problem], list[Influence]]) -> list[Influence]:
-        places = np.arange(self.size)
-        with np.errstate(all="ignore"):
-            return [
-                p.among(places[m.places]) for m in self.members if m.problem for p in of(m.problem)
-            ]
-
-    def _nulls_of_columns(self, member: Member) -> list[tuple[str, float]]:
-        reading, nulls = member.reading, np.nan_to_num(member.reading.null).tolist()
-        if reading.origin and reading.traits.outcomes:
-            return list(
-                zip((str(label.outcome) for label in reading.origin.labels), nulls, strict=True)
-            )
-        names = [n for n in self.sample.outcomes([]) if holds_numbers(self.sample.series(n))]
-        if len(names) == len(nulls):
-            return list(zip(names, nulls, strict=True))
-        return [(name, null) for name in names for null in set(nulls)]
-
-    def _estimate(self, title: str, function: Callable) -> Member:
-        call: Callable[[Dataset], Any]
-        problem, reserved = None, self.sample.reserved
-        # A subclass with a __call__ of its own has a meaning that the kernels do not know.
-        if isinstance(function, Builtin) and type(function).__call__ is Builtin.__call__:
-            problem, result = function._solve(self.sample)
-            reading, call = read(result), partial(_refit, function, reserved)
-        else:
-            call = _caller(function)
-            try:
-                with capturing(self.caught):
-                    reading = read(call(self.sample.dataset())).without(reserved)
-            except Exception as error:
-                error.add_note(f"This came from the hypothesis {title!r}, on the observed data.")
-                raise
-        places = slice(self.size, self.size + reading.size)
-        return Member(title, call, reading, places, problem, not problem and takes_groups(function))
+def _rebind(builtin: Builtin, reserved: list[str], data: Dataset) -> BoundHypothesis:
+    return builtin._estimate(Sample(*data).reserving(reserved))
 
 
-def _refit(builtin: Builtin, reserved: list[str], data: Dataset) -> Any:
-    return builtin._solve(Sample(*data).reserving(reserved))[1]
+def _title(function: Callable, number: int) -> str:
+    name = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
+    return f"h{number}" if name == "<lambda>" else name
 
 
-def _caller(function: Callable) -> Callable[[Dataset], Any]:
-    if takes_groups(function):
-        return lambda data: function(data.X, data.y, groups=data.groups)
-    return lambda data: function(data.X, data.y)
+def _unique_names(members: list[Member], keyed: list[bool]) -> list[str]:
+    """Short names; where those clash, whole labels; and where those do, numbers."""
+    names = [name for pair in zip(members, keyed, strict=True) for name in _names(*pair)]
+    if len(set(names)) == len(names):
+        return names
+    repeated = {name for name, count in Counter(names).items() if count > 1}
+    for member, has_key in zip(members, keyed, strict=True):
+        labels = member.hypothesis.info.labels
+        if labels and not has_key and not repeated.isdisjoint(names[member.positions]):
+            names[member.positions] = [label.text() for label in labels]
+    taken, seen, numbered = set(names), Counter[str](), []
+    for name in names:
+        seen[name] += 1
+        while seen[name] > 1 and f"{name} ({seen[name]})" in taken:
+            seen[name] += 1
+        numbered.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return numbered
 
 
-def _findings(readings: list[Reading]) -> Findings:
-    return Findings(
-        batch=Batch.joined([r.batch for r in readings], axis=1),
-        laws=Laws(*map(np.concatenate, zip(*(r.laws for r in readings), strict=True))),
-        null=np.concatenate([r.null for r in readings]),
-        scaled=np.concatenate([np.full(r.size, r.has_stderr) for r in readings]),
-        given_pvalues=np.concatenate(
-            [np.full(r.size, np.nan) if r.pvalues is None else r.pvalues for r in readings]
-        ),
-    )
+def _names(member: Member, has_key: bool) -> list[str]:
+    info, size = member.hypothesis.info, len(member.hypothesis.observed)
+    names = info.names or [label.text() for label in info.labels or []]
+    if size == 1 and (has_key or not names):
+        return [member.title]
+    if not names:
+        return [f"{member.title}[{i}]" for i in range(size)]
+    return [f"{member.title}: {name}" for name in names] if has_key else names

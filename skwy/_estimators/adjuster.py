@@ -1,7 +1,7 @@
 """What all five adjusters have: fitted attributes, tables, plots and feature selection."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
@@ -10,17 +10,14 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skwy._engine import naming
-from skwy._engine.family import Family
-from skwy._engine.findings import Findings
-from skwy._engine.run import Run
-from skwy._engine.scoring import Rule
-from skwy._engine.study import permutes_by_default
+from skwy._engine.family import Family, Listed, listed
+from skwy._engine.pairing import permutes_by_default
+from skwy._engine.run import Resampled, Run
 from skwy._estimators import diagnosis, plots
 from skwy._estimators.base import ResamplingEstimator
-from skwy._estimators.outcome import Outcome, Resampled, descriptions, support
-from skwy._hypotheses.screening.association import Association
+from skwy._hypotheses.features.association import Association
 from skwy._procedures.pvalues import adjust
+from skwy._procedures.statistics import Observed
 from skwy._utils.checks import as_names, check_flags, check_option, check_share, listing
 from skwy._utils.typing import Array
 
@@ -32,9 +29,15 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
     alpha: float
     plus_one: bool
     keep_draws: bool
-    _outcome: Outcome
     adjusted_pvalues_: Array
     hypothesis_names_: Array
+
+    # What a fit keeps for its tables, intervals and plots. It holds none of the data.
+    _observed: Observed
+    _resampled: Resampled | None
+    _alpha: float
+    _descriptions: dict[str, list]  # each hypothesis's outcome, term and subgroup
+    _support: Array | None  # None if no hypothesis is about a column of X
 
     #: Whether hypotheses are compared by their p-values, or else by their t statistics.
     _by_pvalue: ClassVar[bool] = True
@@ -56,10 +59,10 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
             `outcome`, `term` and `subgroup` come first, where they are known.
         """
         check_is_fitted(self)
-        outcome, adjusted = self._outcome, self.adjusted_pvalues_
-        n_obs, draws = outcome.findings.batch.n_obs[0], outcome.resampled
+        adjusted, draws = self.adjusted_pvalues_, self._resampled
+        n_obs = self._observed.estimates.n_obs[0]
         columns = {
-            **outcome.descriptions,
+            **self._descriptions,
             "estimate": self.estimates_,
             "stderr": self.stderrs_,
             "statistic": self.statistics_,
@@ -69,10 +72,10 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
             "rejected": self.rejected_,
         }
         if draws is not None:
-            variance = adjusted * (1 - adjusted) * (not draws.exact) / max(draws.n_draws, 1)
+            variance = adjusted * (1 - adjusted) * (not draws.exact) / max(draws.counts.n_draws, 1)
             columns |= {"resampled_pvalue": draws.pvalues, "mc_error": np.sqrt(variance)}
         for method in as_names(compare):
-            columns[method] = adjust(self.pvalues_, method, alpha=outcome.alpha)
+            columns[method] = adjust(self.pvalues_, method, alpha=self._alpha)
         return self._table(columns)
 
     def diagnostics(self) -> pd.DataFrame:
@@ -87,16 +90,18 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
             `n_obs_mean` and `n_obs_max` over the draws.
         """
         draws = self._draws_for("diagnostics()")
+        least, total, greatest = draws.by_hypothesis(draws.counts.n_obs[:, draws.reducer.order])
         columns = {
             "pvalue": self.pvalues_,
             "resampled_pvalue": draws.pvalues,
             "adjusted_pvalue": self.adjusted_pvalues_,
             "null_rejection_rate": draws.rejection_rates,
-            "failed_draws": draws.failed,
+            "failed_draws": draws.counts.failed,
+            "n_obs_min": least,
+            "n_obs_mean": total / max(draws.counts.n_draws, 1),
+            "n_obs_max": greatest,
         }
-        return self._table(
-            columns | dict(zip(["n_obs_min", "n_obs_mean", "n_obs_max"], draws.n_obs, strict=True))
-        )
+        return self._table(columns)
 
     def plot(
         self, kind: Literal["intervals", "pvalues", "null"] = "intervals", ax: "Axes | None" = None
@@ -117,125 +122,137 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
         matplotlib.axes.Axes
         """
         check_option("kind", kind, ["intervals", "pvalues", "null"])
-        table, alpha = self.summary(), self._outcome.alpha
+        table, alpha = self.summary(), self._alpha
         if kind == "intervals":
             return plots.intervals(
-                table.join(self._intervals(alpha)), self._outcome.findings.null, alpha, ax
+                table.join(self._intervals(alpha)), self._observed.null, alpha, ax
             )
         if kind == "pvalues":
             return plots.pvalues(table, alpha, ax)
-        draws, findings = self._draws_for("plot(kind='null')"), self._outcome.findings
-        table["observed"] = findings.common_score(self._by_pvalue)
-        return plots.null(table, draws.extremes, draws.critical(alpha), alpha, self._by_pvalue, ax)
+        draws = self._draws_for("plot(kind='null')")
+        table["observed"] = draws.reducer.observed_on_common_scale()
+        maxima = draws.reducer.maxima(draws.counts)
+        return plots.null(table, maxima, draws.critical_value(alpha), alpha, self._by_pvalue, ax)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        given = self.hypotheses
-        tags.target_tags.required = given is None or permutes_by_default(
-            list(given) if isinstance(given, list) else [given]
-        )
+        tags.target_tags.required = permutes_by_default(self._listed())
         return tags
 
     @abstractmethod
-    def _adjust(self, family: Family, findings: Findings, draws: Resampled | None) -> Array: ...
+    def _adjust(self, family: Family, observed: Observed, draws: Resampled | None) -> Array: ...
 
-    def _critical(self, alpha: float) -> Array:
+    @property
+    def _steps_down(self) -> bool:
+        return True
+
+    def _critical_values(self, alpha: float) -> Array:
         """The multiple of each standard error in a simultaneous interval."""
-        findings = self._outcome.findings
-        return findings.laws.critical(self._level(alpha, max(self._n_tested, 1)), findings.df)
+        level = self._level(alpha, max(self._n_tested, 1))
+        return self._observed.distribution.isf(level, self._observed.df)
 
     def _level(self, alpha: float, n_tests: int) -> float:
-        return alpha / n_tests
+        return alpha / n_tests  # Bonferroni's
 
-    def _starting_from(self, findings: Findings) -> Findings:
-        return findings
+    def _to_be_tested(self, observed: Observed) -> Observed:
+        return observed
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_share("alpha", self.alpha)
-        check_flags(
-            plus_one=self.plus_one,
-            keep_draws=self.keep_draws,
-            stepdown=getattr(self, "stepdown", True),
-        )
+        check_flags(plus_one=self.plus_one, keep_draws=self.keep_draws, stepdown=self._steps_down)
 
-    def _listed(self) -> list[tuple[str | None, Callable]]:
-        return naming.listed(Association() if self.hypotheses is None else self.hypotheses)
+    def _listed(self) -> Listed:
+        return listed(Association() if self.hypotheses is None else self.hypotheses)
 
     def _analyse(self, family: Family, run: Run | None) -> dict[str, Any]:
-        findings, draws = self._starting_from(family.findings), None
+        observed, draws = self._to_be_tested(family.observed), None
+        needed_draws = observed.needs_draws
         fitted: dict[str, Any] = {"n_resamples_": 0}
         if run is not None:
-            rule = Rule(self.alpha, getattr(self, "stepdown", True), self._by_pvalue)
-            counted = run.count(findings, rule, keep=self.keep_draws)
-            findings, draws = counted.findings, Resampled.of(counted, run.draws, self.plus_one)
-            fitted = {"n_resamples_": draws.n_draws, "resampled_pvalues_": draws.pvalues}
+            draws = run.count(
+                observed,
+                alpha=self.alpha,
+                stepdown=self._steps_down,
+                by_pvalue=self._by_pvalue,
+                plus_one=self.plus_one,
+                keep=self.keep_draws,
+            )
+            observed = draws.observed
+            fitted = {"n_resamples_": draws.counts.n_draws, "resampled_pvalues_": draws.pvalues}
             if run.draws.takes_null_on_trust and self.alpha < 0.25:
                 diagnosis.warn_if_too_wide(family.names, draws)
             if self.keep_draws:
-                kept = np.concatenate([np.empty((0, family.size)), *counted.tally.statistics])
+                kept = np.concatenate([np.empty((0, family.size)), *draws.counts.statistics])
                 fitted["null_statistics_"] = np.where(np.isnan(draws.pvalues), np.nan, kept)
-        adjusted = self._adjust(family, findings, draws)
+        adjusted = self._adjust(family, observed, draws)
         if draws is not None:
-            from_models = np.where(
-                self._starting_from(family.findings).settled, findings.pvalue, np.nan
-            )
+            from_models = np.where(needed_draws, np.nan, observed.pvalue)
             diagnosis.warn_if_too_narrow(family.names, from_models, adjusted, draws, self.alpha)
         rejected = adjusted <= self.alpha
         return fitted | {
-            "_outcome": Outcome(
-                findings, draws, self.alpha, descriptions(family), support(family, rejected)
-            ),
             "adjusted_pvalues_": adjusted,
             "rejected_": rejected,
-            "estimates_": findings.estimate,
-            "stderrs_": findings.stderr,
-            "statistics_": findings.shown(findings.batch, findings.statistic[None])[0],
-            "pvalues_": findings.pvalue,
+            "estimates_": observed.estimate,
+            "stderrs_": observed.stderr,
+            "statistics_": observed.estimates.as_reported(observed.statistic[None])[0],
+            "pvalues_": observed.pvalue,
+            "_observed": observed,
+            "_resampled": draws,
+            "_alpha": self.alpha,
+            "_descriptions": _descriptions(family),
+            "_support": _support(family, rejected),
         }
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)
-        if self._outcome.support is None:
+        if self._support is None:
             raise ValueError(
                 "No hypothesis is about a column of X, so there are no features to select: they "
                 f"are {listing(self.hypothesis_names_, 5)}. Name each after its column, with a "
                 "dict of hypotheses or Estimate(names=...)."
             )
-        return self._outcome.support.copy()
+        return self._support.copy()
 
     @property
     def _n_tested(self) -> int:
         return int(np.count_nonzero(~np.isnan(self.adjusted_pvalues_)))
 
     def _intervals(self, alpha: float) -> pd.DataFrame:
-        findings = self._outcome.findings
-        if np.isnan(findings.estimate).all() and self._n_tested:
+        observed = self._observed
+        if np.isnan(observed.estimate).all() and self._n_tested:
             raise ValueError(
                 "Bare p-values and F tests have no estimates, and so no intervals. Return "
                 "Estimate(value, stderr)."
             )
-        tested, side = ~np.isnan(self.adjusted_pvalues_ + findings.estimate), findings.laws.side
+        tested, side = (
+            ~np.isnan(self.adjusted_pvalues_ + observed.estimate),
+            observed.distribution.side,
+        )
         with np.errstate(invalid="ignore"):
-            margin = np.where(findings.stderr == 0, 0.0, self._critical(alpha) * findings.stderr)
-        lower = np.where(side < 0, -np.inf, findings.estimate - margin)
-        upper = np.where(side > 0, np.inf, findings.estimate + margin)
+            margin = np.where(
+                observed.stderr == 0, 0.0, self._critical_values(alpha) * observed.stderr
+            )
+        lower = np.where(side < 0, -np.inf, observed.estimate - margin)
+        upper = np.where(side > 0, np.inf, observed.estimate + margin)
         return self._table(
             {"lower": np.where(tested, lower, np.nan), "upper": np.where(tested, upper, np.nan)}
         )
 
     def _draws_for(self, what: str) -> Resampled:
         check_is_fitted(self)
-        if self._outcome.resampled is None:
+        if self._resampled is None:
             raise ValueError(
                 f"{what} is about the draws, and this fit made none. Give it a resampler."
             )
-        return self._outcome.resampled
+        return self._resampled
 
 
 class FamilywiseAdjuster(Adjuster):
+    stepdown: bool
+
     def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
         """Intervals that all hold their true values together with probability 1 - `alpha`.
 
@@ -253,6 +270,29 @@ class FamilywiseAdjuster(Adjuster):
             Indexed by name, with `lower` and `upper`. A one-sided test has one infinite end.
         """
         check_is_fitted(self)
-        alpha = self._outcome.alpha if alpha is None else alpha
+        alpha = self._alpha if alpha is None else alpha
         check_share("alpha", alpha)
         return self._intervals(alpha)
+
+    @property
+    def _steps_down(self) -> bool:
+        return self.stepdown
+
+
+def _descriptions(family: Family) -> dict[str, list]:
+    labels = family.labels()
+    columns = {
+        "outcome": [label.outcome for label in labels],
+        "term": [label.full_term for label in labels],
+        "subgroup": [label.subgroup for label in labels],
+    }
+    return {name: values for name, values in columns.items() if values.count(None) < len(values)}
+
+
+def _support(family: Family, rejected: Array) -> Array | None:
+    labels, features = family.labels(), family.sample.X.names
+    known = set(features)
+    if known.isdisjoint(family.names) and all(known.isdisjoint(label.columns) for label in labels):
+        return None
+    selected = {n for i in np.flatnonzero(rejected) for n in (family.names[i], *labels[i].columns)}
+    return np.array([name in selected for name in features], dtype=bool)

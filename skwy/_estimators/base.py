@@ -1,7 +1,6 @@
 """The steps of `fit` that every estimator shares."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -9,16 +8,15 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skwy._data.sample import Sample
-from skwy._engine import naming
-from skwy._engine.family import Family
+from skwy._engine.family import Family, Listed, check_hypotheses, listed
+from skwy._engine.pairing import choose_resampler, make_draws
 from skwy._engine.run import Run
-from skwy._engine.study import choose_resampler, make_draws
 from skwy._parallel.workers import Workers
-from skwy._resampling.resamplers.base import Resampler
-from skwy._resampling.sources import resolve_seed
+from skwy._resampling.base import Resampler
+from skwy._resampling.streams import resolve_seed
 from skwy._utils.checks import check_count, check_flags, check_share, check_size
 from skwy._utils.typing import Array, Data, Seed
-from skwy._utils.warnings import collecting
+from skwy._utils.warnings import collecting, warn_at_caller
 
 
 class ResamplingEstimator(BaseEstimator, ABC):
@@ -54,8 +52,10 @@ class ResamplingEstimator(BaseEstimator, ABC):
         self._forget()
         self._check_parameters()
         workers, seed = Workers(self.n_jobs, self.verbose), resolve_seed(self.random_state)
-        hypotheses, sample = self._listed(), Sample(X, y, groups, strata)
-        resampler, sample = self._resampler([function for _, function in hypotheses], sample)
+        hypotheses = self._listed()
+        check_hypotheses(hypotheses)
+        sample = Sample(X, y, groups, strata)
+        resampler, sample = self._resampler(hypotheses, sample)
         with collecting(), workers.reserve():
             family, run = Family(hypotheses, sample), None
             self._check_family(family)
@@ -66,7 +66,9 @@ class ResamplingEstimator(BaseEstimator, ABC):
                 run = Run(family, draws, workers, self.max_failures)
             family.warn_of_inestimable()
             fitted = self._analyse(family, run)
-        family.pass_on_warnings()
+        caught = (run.caught if run else {}) | family.caught
+        for message, category in dict.fromkeys(caught.values()):
+            warn_at_caller(message, category)
         fitted |= {"resampler_": resampler, "exact_": bool(run and run.draws.source.exact)}
         fitted |= {"hypothesis_names_": family.names, "n_features_in_": len(sample.X.names)}
         names = sample.X.own_names
@@ -91,13 +93,11 @@ class ResamplingEstimator(BaseEstimator, ABC):
     def _check_family(self, family: Family) -> None:
         """Refuse results that this estimator cannot use."""
 
-    def _listed(self) -> list[tuple[str | None, Callable]]:
-        return naming.listed(self.hypotheses)
+    def _listed(self) -> Listed:
+        return listed(self.hypotheses)
 
-    def _resampler(
-        self, functions: list[Callable], sample: Sample
-    ) -> tuple[Resampler | None, Sample]:
-        return choose_resampler(self.resampler, functions, sample)
+    def _resampler(self, hypotheses: Listed, sample: Sample) -> tuple[Resampler | None, Sample]:
+        return choose_resampler(self.resampler, hypotheses, sample)
 
     def _table(self, columns: dict[str, Any]) -> pd.DataFrame:
         return pd.DataFrame(columns, index=pd.Index(self.hypothesis_names_, name="hypothesis"))

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from skwy._engine.family import Family
-from skwy._engine.scoring import FAR
-from skwy._estimators.outcome import Resampled
+from skwy._engine.reducers import FAR
+from skwy._engine.run import Resampled
 from skwy._utils.checks import listing
 from skwy._utils.typing import Array
 from skwy._utils.warnings import warn
@@ -20,17 +20,19 @@ def warn_if_too_narrow(
     names: Array, pvalues: Array, adjusted: Array, draws: Resampled, alpha: float
 ) -> None:
     """The draws vary less than the models' p-values assume, so adjusted values are too small."""
-    tested = draws.order[~np.isnan(pvalues[draws.order])]
+    has_pvalue, n_draws = ~np.isnan(pvalues[draws.reducer.order]), draws.counts.n_draws
+    tested = draws.reducer.order[has_pvalue]
     if draws.exact or not len(tested):
         return
     names, pvalues, adjusted = names[tested], pvalues[tested], adjusted[tested]
-    rates, counts = draws.rejection_rates[tested], draws.counts.nominal[tested]
+    n_as_extreme, n_rejected, _ = draws.counts.marginal[:, has_pvalue]
+    rates = n_rejected / n_draws
     # Discrete statistics also reject seldom, but then ties keep the resampled p-values up.
-    sinks = draws.counts.own[tested] / draws.n_draws < pvalues
+    sinks = n_as_extreme / n_draws < pvalues
     seldom = rates < alpha / 4
-    seldom[seldom] = special.bdtr(counts[seldom], draws.n_draws, alpha) < _CHANCE
+    seldom[seldom] = special.bdtr(n_rejected[seldom], n_draws, alpha) < _CHANCE
     alone = seldom & (rates < alpha / 10) & (adjusted < pvalues / 2)
-    informative = pvalues > 1 / draws.n_draws
+    informative = pvalues > 1 / n_draws
     is_general = np.mean(seldom & (sinks | ~informative)) > 0.75 and (seldom & sinks).any()
     culprits = seldom if is_general else alone
     if culprits.any():
@@ -40,73 +42,74 @@ def warn_if_too_narrow(
             f"small: {listing(names[culprits], 5)} reject in {rates[culprits].mean():.1%} of the "
             f"null draws, not {alpha:.1%}. Check that the draws follow the design's clusters and "
             "strata, and see diagnostics().",
+            names[culprits],
         )
 
 
 def warn_if_dominated(names: Array, draws: Resampled, alpha: float) -> None:
     """Some hypotheses own the extreme, and the rest pay."""
-    far, n_far = draws.counts.far[draws.order], sum(block.n_far for block in draws.blocks)
+    (_, _, far), n_far, n_draws = draws.counts.marginal, draws.counts.n_far, draws.counts.n_draws
     # If more than alpha of the draws go far below Bonferroni's level, so does the test's own level.
-    if (
-        n_far <= alpha * draws.n_draws
-        or special.bdtrc(n_far - 1, draws.n_draws, alpha / FAR) > _CHANCE
-    ):
+    if n_far <= alpha * n_draws or special.bdtrc(n_far - 1, n_draws, alpha / FAR) > _CHANCE:
         return
     quiet = far <= far.mean() / 10
     by_chance = special.pdtr(np.floor(far.mean() / 10), far.mean())
     if not quiet.any() or special.bdtrc(quiet.sum() - 1, len(far), by_chance) > _CHANCE:
         return
     ranked = np.argsort(-far, kind="stable")
-    owners = ranked[: np.searchsorted(far[ranked].cumsum(), 0.9 * far.sum()) + 1]
+    n_owners = np.searchsorted(far[ranked].cumsum(), 0.9 * far.sum()) + 1
+    owners = names[draws.reducer.order[ranked[:n_owners]]]
     warn(
         "dominated",
         "The test is far stricter than Bonferroni's, because the null statistics of "
-        f"{listing(names[draws.order[owners]])} are heavy-tailed and own the extreme. Very rare "
+        f"{listing(owners)} are heavy-tailed and own the extreme. Very rare "
         "features or events do this, and so does strong skew in a small sample. Drop or pool them "
         "without looking at the target, or adjust each hypothesis's own resampled p-value with "
         "HolmAdjuster(resampler=...).",
+        owners,
     )
 
 
 def warn_of_weak_errors(family: Family) -> None:
     """Without draws, nothing else would show that a model's own p-value is worthless."""
-    weak = np.isinf(family.findings.statistic)
+    weak = np.isinf(family.observed.statistic)
     for member in family.members:
-        weak[member.places][member.problem.fragile() if member.problem else []] = True
-    weak &= ~np.isnan(family.findings.estimate)
+        weak[member.positions][member.hypothesis.high_leverage()] = True
+    weak &= ~np.isnan(family.observed.estimate)
     if weak.any():
         warn(
             "weak-stderr",
             f"The standard errors of {listing(family.names[weak])} are 0, or rest on one row or "
             "cluster, so their p-values may be far too small. Use a resampler that permutes or "
             "flips signs.",
+            family.names[weak],
         )
 
 
 def warn_if_too_wide(names: Array, draws: Resampled) -> None:
     """Draws that claim to impose the null, but in which it is mostly rejected."""
     wide = draws.rejection_rates > 0.5
-    if wide.any() and draws.n_draws >= 20:
+    if wide.any() and draws.counts.n_draws >= 20:
         warn(
             "null-not-imposed",
             f"The draws do not seem to impose the null: {listing(names[wide], 5)} reject in most "
             "of them, so adjusted p-values may be far too large. Check that the resampler changes "
             "the columns that the hypotheses test, and no others.",
+            names[wide],
         )
 
 
 def warn_if_too_few(draws: Resampled, adjust: Callable[[Array], Array], alpha: float) -> None:
     """Even the smallest p-values that the draws can give would not be rejected."""
-    if not len(draws.order):
+    n_tests, probe = len(draws.reducer.order), 1e-12
+    least = draws.pvalues_from(np.full(n_tests, int(draws.exact and draws.reducer.imposes_null)))
+    if not n_tests or adjust(least).min() <= alpha:
         return
-    least, probe = 1 / (draws.n_draws + (not draws.exact)), 1e-12
-    if adjust(np.full(len(draws.order), least)).min() <= alpha:
-        return
-    factor = adjust(np.full(len(draws.order), probe)).min() / probe
+    factor = adjust(np.full(n_tests, probe)).min() / probe
     needed = int(np.ceil(factor / alpha - 1e-6)) - 1
     remedy = "The design has no more" if draws.exact else "Raise n_resamples"
     warn(
         "few-draws",
-        f"{draws.n_draws:,} draws are too few to reject any of {len(draws.order):,} hypotheses at "
+        f"{draws.counts.n_draws:,} draws are too few to reject any of {n_tests:,} hypotheses at "
         f"alpha={alpha:g}: at least {needed} are needed. {remedy}, or use WestfallYoung.",
     )

@@ -6,13 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skwy._engine.findings import studentised
-from skwy._hypotheses.reading import surprise_of
-from skwy._hypotheses.results import Batch
-from skwy._procedures.laws import SIDES, Laws
+from skwy._procedures.distributions import SIDES, StudentT, neg_log_p
 from skwy._procedures.pvalues import adjust, check_pvalues
-from skwy._procedures.spread import centre_and_spread
-from skwy._procedures.stepdown import adjust_by_draws
+from skwy._procedures.statistics import Estimates, mean_and_spread
+from skwy._procedures.stepdown import step_down
 from skwy._utils.checks import check_flags, check_option, listing
 from skwy._utils.typing import Alternative, Array
 from skwy._utils.warnings import warn
@@ -97,7 +94,7 @@ def westfall_young(
     check_pvalues("pvalues", observed)
     check_pvalues("null_pvalues", draws)
     draws = draws[_complete(observed, draws)]
-    return _adjusted(pvalues, surprise_of(observed), surprise_of(draws), stepdown, plus_one)
+    return _adjusted(pvalues, neg_log_p(observed), neg_log_p(draws), stepdown, plus_one)
 
 
 def romano_wolf(
@@ -153,16 +150,20 @@ def romano_wolf(
         raise ValueError("draw_stderrs needs stderrs, the standard errors of the estimates.")
     if stderrs is None:
         resampled = resampled[_complete(value, resampled)]
-        centre, stderr = centre_and_spread(resampled)
+        centre, stderr = mean_and_spread(resampled)
         stderr = np.where(stderr > 0, stderr, np.nan)
     else:
         centre, stderr = value, _each("stderrs", stderrs, estimates)
-    own = stderr if draw_stderrs is None else _draws("draw_stderrs", draw_stderrs, estimates)
-    if (stderr < 0).any() or (own < 0).any() or own.shape not in (value.shape, resampled.shape):
+    of_draws = stderr if draw_stderrs is None else _draws("draw_stderrs", draw_stderrs, estimates)
+    if (
+        (stderr < 0).any()
+        or (of_draws < 0).any()
+        or of_draws.shape not in (value.shape, resampled.shape)
+    ):
         raise ValueError(
             "Standard errors must not be negative, and draw_stderrs must have the shape of draws."
         )
-    t = _t(value[None], stderr, _each("null", null, estimates), allow_exact=True)[0]
+    t = _t(value[None], stderr, _each("null", null, estimates), allow_zero_stderr=True)[0]
     flat = np.isnan(t) & ~np.isnan(value)
     if flat.any():
         warn(
@@ -170,22 +171,19 @@ def romano_wolf(
             f"The estimates at {listing(np.flatnonzero(flat))} have no usable standard error, so "
             "they are NaN.",
         )
-    t_draws = _t(resampled, own, centre, allow_exact=False)
-    laws = Laws(np.array(SIDES[alternative]), np.array(0))
-    return _adjusted(
-        estimates, laws.score(t), laws.score(t_draws[_complete(t, t_draws)]), stepdown, plus_one
-    )
+    t_draws = _t(resampled, of_draws, centre, allow_zero_stderr=False)
+    score = StudentT(np.array(SIDES[alternative])).score
+    return _adjusted(estimates, score(t), score(t_draws[_complete(t, t_draws)]), stepdown, plus_one)
 
 
-def _t(value: Array, stderr: Array, centre: Array, *, allow_exact: bool) -> Array:
-    return studentised(
-        Batch.of(value, stderr, np.inf, 0), centre, np.array(True), allow_exact=allow_exact
-    )
+def _t(value: Array, stderr: Array, centre: Array, *, allow_zero_stderr: bool) -> Array:
+    estimates = Estimates.of(value, stderr, np.inf, 0)
+    return estimates.studentize(centre, np.array(True), allow_zero_stderr=allow_zero_stderr)
 
 
 def _adjusted(given: Any, observed: Array, draws: Array, stepdown: bool, plus_one: bool) -> Any:
     check_flags(stepdown=stepdown, plus_one=plus_one)
-    return _like(given, adjust_by_draws(observed, draws, stepdown=stepdown, plus_one=plus_one))
+    return _like(given, step_down(observed, draws, stepdown=stepdown, plus_one=plus_one))
 
 
 def _complete(observed: Array, draws: Array) -> Array:

@@ -11,16 +11,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from skwy._data.grouping import Grouping
 from skwy._data.sample import Sample
-from skwy._engine.family import Family
+from skwy._engine.family import Family, Listed
+from skwy._engine.pairing import choose_resampler, draw_request
 from skwy._engine.run import Run
-from skwy._engine.study import choose_resampler
 from skwy._estimators.base import ResamplingEstimator
+from skwy._hypotheses.base import Builtin, Hypothesis
 from skwy._parallel.workers import Workers
 from skwy._procedures import intervals
-from skwy._procedures.spread import centre_and_spread
-from skwy._resampling.draws import Jackknife, RowDraws
-from skwy._resampling.resamplers.base import Resampler, Setting, strata_of_units
-from skwy._resampling.resamplers.rows import Bootstrap, ClusterBootstrap, Subsampling
+from skwy._procedures.statistics import mean_and_spread
+from skwy._resampling.base import Resampler, strata_of_units
+from skwy._resampling.jackknife import Jackknife
+from skwy._resampling.rows import Bootstrap, ClusterBootstrap, RowDraws, Subsampling
 from skwy._utils.checks import check_option, check_share, check_size, listing
 from skwy._utils.docs import fill
 from skwy._utils.typing import Array, Seed
@@ -35,7 +36,7 @@ class _Kept:
     pivots: Array  # draws × estimates of t*
     scale: float  # from θ* - θ to a stand-in for θ - truth
     sample: Sample  # for the jackknife
-    hypotheses: list[tuple[str | None, Callable]]
+    hypotheses: Listed
 
 
 @fill
@@ -131,9 +132,10 @@ class BootstrapInference(ResamplingEstimator):
         alpha : float, default=0.05
             The chance of a miss.
         method : {"auto", "t", "percentile", "basic", "normal", "bca"}, default="auto"
-            ``"auto"`` is the bootstrap-t where an estimate has its own standard error, and else
-            ``"percentile"``, or ``"basic"`` under :class:`Subsampling`. ``"bca"`` needs
-            :class:`Bootstrap` or :class:`ClusterBootstrap`, and up to 1,000 more fits.
+            ``"auto"`` is the bootstrap-t where that is finite. Without a standard error, or where
+            many draws have one of 0, it is ``"percentile"``, or ``"basic"`` under
+            :class:`Subsampling`. ``"bca"`` needs :class:`Bootstrap` or :class:`ClusterBootstrap`,
+            and up to 1,000 more fits.
 
         Returns
         -------
@@ -152,7 +154,8 @@ class BootstrapInference(ResamplingEstimator):
             )
         if method == "auto":
             plain = "basic" if isinstance(self.resampler_, Subsampling) else "percentile"
-            ends = np.where(lacking, self._ends(plain, alpha), self._ends("t", alpha))
+            ends = self._ends("t", alpha)
+            ends = np.where(np.isfinite(ends).all(axis=0), ends, self._ends(plain, alpha))
         else:
             ends = self._ends(method, alpha)
         return self._table({"lower": ends[0], "upper": ends[1]})
@@ -180,12 +183,12 @@ class BootstrapInference(ResamplingEstimator):
                 f"method='bca' needs Bootstrap or ClusterBootstrap, not {self.resampler_!r}."
             )
         family = Family(self._kept.hypotheses, self._kept.sample)
-        draws = self.resampler_._draws(Setting(family.sample, family, 1, 0))
+        draws = self.resampler_._draws(draw_request(family, 1, 0))
         assert isinstance(draws, RowDraws)
         jackknife = Jackknife.like(draws, strata_of_units(family.sample, draws.clusters))
         workers = Workers(self.n_jobs, self.verbose)
         with workers.reserve():
-            values = Run(family, jackknife, workers, 1.0).estimates()[0].value.T
+            values = Run(family, jackknife, workers, 1.0).keep_all().value.T
         strata = Grouping(jackknife.stratum_of_draw)
         sizes = strata.counts[strata.codes]
         # A unit without which there is no estimate has no measurable influence.
@@ -194,8 +197,8 @@ class BootstrapInference(ResamplingEstimator):
             (strata.spread(strata.sum(values) / strata.counts) - values) * (sizes - 1) / sizes
         ).T
 
-    def _resampler(self, functions: list[Callable], sample: Sample) -> tuple[Resampler, Sample]:
-        resampler, sample = choose_resampler(self.resampler, functions, sample, may_permute=False)
+    def _resampler(self, hypotheses: Listed, sample: Sample) -> tuple[Resampler, Sample]:
+        resampler, sample = choose_resampler(self.resampler, hypotheses, sample, may_permute=False)
         if resampler.imposes_null:
             raise DesignError(
                 f"{type(resampler).__name__} imposes the null, so its draws do not vary about the "
@@ -205,7 +208,7 @@ class BootstrapInference(ResamplingEstimator):
 
     def _check_family(self, family: Family) -> None:
         for member in family.members:
-            if member.reading.pvalues is not None:
+            if member.hypothesis.observed.are_bare_pvalues:
                 raise DesignError(
                     f"{member.title!r} returns a bare number, which means a p-value. Return "
                     "Estimate(value) to have it bootstrapped."
@@ -213,21 +216,30 @@ class BootstrapInference(ResamplingEstimator):
 
     def _analyse(self, family: Family, run: Run | None) -> dict[str, Any]:
         assert run is not None  # there is always a resampler
-        findings = family.findings
-        batch, active, _ = run.collect(findings)
-        draws, scale = np.where(active, batch.value, np.nan), run.draws.deviation_scale
-        mean, spread = centre_and_spread(draws)
-        bias = (mean - findings.estimate) * scale
+        observed, estimates = family.observed, run.keep_all()
+        # A draw with a standard error of 0, such as one without events, still has an estimate.
+        failed = ~np.isfinite(estimates.value) | (observed.has_stderr & np.isnan(estimates.stderr))
+        estimates, active = run.without_failures(estimates, failed, observed.estimable)
+        draws, scale = np.where(active, estimates.value, np.nan), run.draws.deviation_scale
+        mean, spread = mean_and_spread(draws)
+        bias = (mean - observed.estimate) * scale
         with np.errstate(all="ignore"):
-            pivots = (draws - findings.estimate) / batch.stderr * run.draws.statistic_scale
+            pivots = (draws - observed.estimate) / estimates.stderr * run.draws.statistic_scale
+        pivots[draws == observed.estimate] = 0.0
+        settings = [(key, _as_fitted(function)) for key, function in self._listed()]
         return {
-            "_kept": _Kept(
-                findings.stderr, pivots, scale, copy.deepcopy(family.sample), self._listed()
-            ),
-            "estimates_": findings.estimate,
+            "_kept": _Kept(observed.stderr, pivots, scale, copy.deepcopy(family.sample), settings),
+            "estimates_": observed.estimate,
             "stderrs_": np.where(active, spread * scale, np.nan),
             "bias_": bias,
-            "bias_corrected_": findings.estimate - bias,
+            "bias_corrected_": observed.estimate - bias,
             "draws_": draws,
             "n_resamples_": len(draws),
         }
+
+
+def _as_fitted(function: Callable) -> Callable:
+    """A copy that later changes to the parameters cannot reach. The user's code is not copied."""
+    if isinstance(function, Builtin):
+        return copy.deepcopy(function)
+    return copy.copy(function) if isinstance(function, Hypothesis) else function

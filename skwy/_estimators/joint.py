@@ -1,39 +1,35 @@
-"""The adjusters that take the joint law of the statistics from draws."""
+"""The adjusters that take the joint distribution of the statistics from draws."""
 
 from typing import Any, Literal
 
 import numpy as np
 
 from skwy._engine.family import Family
-from skwy._engine.findings import Findings
+from skwy._engine.run import Resampled
 from skwy._estimators import diagnosis
 from skwy._estimators.adjuster import FamilywiseAdjuster
-from skwy._estimators.outcome import Resampled
-from skwy._procedures.stepdown import in_order
-from skwy._resampling.resamplers.base import Resampler
+from skwy._procedures.statistics import Observed
+from skwy._resampling.base import Resampler
 from skwy._utils.checks import check_option
 from skwy._utils.docs import fill
 from skwy._utils.typing import Array, Seed
 
 
 class _JointAdjuster(FamilywiseAdjuster):
-    def _adjust(self, family: Family, findings: Findings, draws: Resampled | None) -> Array:
+    def _adjust(self, family: Family, observed: Observed, draws: Resampled | None) -> Array:
         assert draws is not None  # there is always a resampler
         diagnosis.warn_if_dominated(family.names, draws, self.alpha)
-        return in_order(
-            draws.pvalues_from(draws.counts.family[draws.order]), draws.order, family.size
-        )
+        return draws.adjusted_pvalues
 
-    def _critical(self, alpha: float) -> Array:
-        draws, findings = self._draws_for("conf_int()"), self._outcome.findings
-        if (
-            draws.imposes_null
-        ):  # real effects correlate such draws, so their intervals are too short
-            return super()._critical(alpha)
-        extreme = draws.critical(alpha)
+    def _critical_values(self, alpha: float) -> Array:
+        draws, observed = self._draws_for("conf_int()"), self._observed
+        if draws.reducer.imposes_null:
+            # Real effects correlate such draws, so intervals from them would be too short.
+            return super()._critical_values(alpha)
+        critical = draws.critical_value(alpha)
         if self._by_pvalue:
-            return findings.laws.critical(np.exp(-extreme), findings.df)
-        return np.full(len(findings.df), extreme)
+            return observed.distribution.isf(np.exp(-critical), observed.df)
+        return np.full(len(observed), critical)
 
 
 @fill
@@ -42,7 +38,7 @@ class WestfallYoung(_JointAdjuster):
 
     Each p-value is compared with the smallest p-value of the remaining hypotheses in each draw.
     That uses the correlation between the tests, so it rejects more than Holm's method where they
-    are correlated, and it corrects p-values whose law is not what the model assumes.
+    are correlated, and it corrects p-values that are not distributed as the model assumes.
 
     Parameters
     ----------
@@ -64,8 +60,8 @@ class WestfallYoung(_JointAdjuster):
 
     Notes
     -----
-    Strong control needs subset pivotality: the joint law of the true nulls' p-values must not
-    depend on the other hypotheses. This holds for regression coefficients, and fails for
+    Strong control needs subset pivotality: the joint distribution of the true nulls' p-values must
+    not depend on the other hypotheses. This holds for regression coefficients, and fails for
     overlapping subgroups.
 
     References
@@ -191,5 +187,5 @@ class RomanoWolf(_JointAdjuster):
         super()._check_parameters()
         check_option("studentize", self.studentize, ["model", "bootstrap"])
 
-    def _starting_from(self, findings: Findings) -> Findings:
-        return findings if self.studentize == "model" else findings.without_stderrs()
+    def _to_be_tested(self, observed: Observed) -> Observed:
+        return observed if self.studentize == "model" else observed.without_stderrs()

@@ -1,19 +1,18 @@
 """The adjusters that need only each hypothesis's own p-value."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
 
 from skwy._data.sample import Sample
-from skwy._engine.family import Family
-from skwy._engine.findings import Findings
+from skwy._engine.family import Family, Listed
+from skwy._engine.run import Resampled
 from skwy._estimators import diagnosis
 from skwy._estimators.adjuster import Adjuster, FamilywiseAdjuster
-from skwy._estimators.outcome import Resampled
 from skwy._procedures.pvalues import adjust
-from skwy._resampling.resamplers.base import Resampler
+from skwy._procedures.statistics import Observed
+from skwy._resampling.base import Resampler
 from skwy._utils.checks import check_count, check_option, listing
 from skwy._utils.docs import fill
 from skwy._utils.typing import Array, Seed
@@ -24,31 +23,30 @@ class _MarginalAdjuster(Adjuster):
     @abstractmethod
     def _adjust_pvalues(self, pvalues: Array) -> Array: ...
 
-    def _resampler(
-        self, functions: list[Callable], sample: Sample
-    ) -> tuple[Resampler | None, Sample]:
-        return (None, sample) if self.resampler is None else super()._resampler(functions, sample)
+    def _resampler(self, hypotheses: Listed, sample: Sample) -> tuple[Resampler | None, Sample]:
+        return (None, sample) if self.resampler is None else super()._resampler(hypotheses, sample)
 
     def _check_family(self, family: Family) -> None:
         if self.resampler is not None:
             return
-        unsettled = ~family.findings.settled
-        if unsettled.any():
+        needs_draws = family.observed.needs_draws
+        if needs_draws.any():
             raise ValueError(
-                f"{listing(family.names[unsettled], 5)} have no standard error or no null, and so "
-                "no p-value without draws. Give a resampler, or return Estimate(value, stderr)."
+                f"{listing(family.names[needs_draws], 5)} have no standard error or no null, and "
+                "so no p-value without draws. Give a resampler, or return Estimate(value, stderr)."
             )
         diagnosis.warn_of_weak_errors(family)
-        if family.sample.strata or (family.sample.clusters and not family.uses_clusters):
+        uses_clusters = any(info.uses_clusters or info.is_given_groups for info in family.infos)
+        if family.sample.strata or (family.sample.clusters and not uses_clusters):
             warn(
                 "unused-design",
                 "The groups or strata given to fit are not used: there is no resampler, and the "
                 "hypotheses' own p-values ignore them. Give a resampler.",
             )
 
-    def _adjust(self, family: Family, findings: Findings, draws: Resampled | None) -> Array:
+    def _adjust(self, family: Family, observed: Observed, draws: Resampled | None) -> Array:
         if draws is None:
-            return self._adjust_pvalues(findings.pvalue)
+            return self._adjust_pvalues(observed.pvalue)
         diagnosis.warn_if_too_few(draws, self._adjust_pvalues, self.alpha)
         return self._adjust_pvalues(draws.pvalues)
 
@@ -185,12 +183,9 @@ class SidakAdjuster(_MarginalAdjuster, FamilywiseAdjuster):
         return adjust(pvalues, "holm-sidak" if self.stepdown else "sidak", alpha=self.alpha)
 
     def _level(self, alpha: float, n_tests: int) -> float:
-        draws = self._outcome.resampled
-        return (
-            alpha / n_tests
-            if draws and draws.imposes_null
-            else -np.expm1(np.log1p(-alpha) / n_tests)
-        )
+        if self._resampled and self._resampled.reducer.imposes_null:
+            return super()._level(alpha, n_tests)
+        return -np.expm1(np.log1p(-alpha) / n_tests)  # 1 - (1 - alpha)^(1/n)
 
 
 @fill

@@ -1,1 +1,1 @@
-"""What is tested: `Estimate`, the built-in hypotheses, and the batched algebra that they share."""
+"""What is tested: the built-in hypotheses, the user's own functions, and what they return."""

@@ -1,108 +1,111 @@
-"""A built-in hypothesis is settings. Bound to a sample, it is a problem with batched kernels."""
+"""A hypothesis is settings. *Bound* to a sample, it has estimates, and kernels for the draws."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from skwy._data.sample import Sample
-from skwy._hypotheses.estimate import Estimate, TestResult, with_origin
-from skwy._hypotheses.influence import Influence
-from skwy._hypotheses.projection import Projection
-from skwy._hypotheses.results import Batch, Label, Origin, Traits, short_names
-from skwy._procedures.laws import STUDENT, Laws
-from skwy._resampling.draws import Draws
-from skwy._utils.checks import as_names, listing, suggestion
+from skwy._hypotheses.estimate import Estimate, TestResult, with_info
+from skwy._hypotheses.info import HypothesisInfo, Label
+from skwy._kernels.correlations import Correlations
+from skwy._kernels.influence import Influence
+from skwy._kernels.sums import Kernel
+from skwy._procedures.distributions import SIDES
+from skwy._procedures.statistics import Estimates, Observed
+from skwy._resampling.base import Draws
+from skwy._utils.checks import as_names, check_option, listing, suggestion
 from skwy._utils.typing import Array, Data
 from skwy.exceptions import DesignError
 
-#: A block of draws -> their estimates.
-Kernel = Callable[[Array], Batch]
 
-
-class Problem(ABC):
-    labels: list[Label]
-    traits: Traits
-    null: Array
-    df_num: Any = STUDENT
-    has_stderr = True
-    #: Whether a name holds the outcome even where there is only one.
-    names_outcome = False
+class BoundHypothesis:
+    """The hypotheses of one callable on one sample. It does not change once it is made."""
 
     @cached_property
-    def observed(self) -> Batch:
-        return self._observe()
+    def observed(self) -> Observed:
+        raise NotImplementedError
 
-    @abstractmethod
-    def _observe(self) -> Batch: ...
+    @cached_property
+    def info(self) -> HypothesisInfo:
+        return HypothesisInfo()
 
-    @abstractmethod
     def kernel(self, draws: Draws) -> Kernel | None:
-        """The batched form of the estimates. None means that each draw must be refitted."""
+        """The estimates of a whole block of draws at once. None means refitting on each draw."""
+        return None
 
-    def projection(self, draws: Draws) -> Projection | None:
+    def correlations(self, draws: Draws) -> Correlations | None:
         """The still quicker form, where every statistic is a function of one matrix product."""
         return None
 
-    def reasons(self) -> Mapping[int, str]:
-        """Why estimates are NaN, where that can be told."""
-        return {}
-
-    def fragile(self) -> list[int]:
-        """The hypotheses whose own standard error rests on one row or cluster."""
-        return []
-
     def influence(self) -> list[Influence]:
+        """What each row adds to the error of each estimate."""
         raise self._lacking("influence function")
 
     def residuals(self) -> list[Influence]:
         """Each hypothesis's residuals, scaled so that their squares add up to their variance."""
         raise self._lacking("residuals")
 
-    def _each_failure(self, reason: str) -> Mapping[int, str]:
-        return dict.fromkeys(np.flatnonzero(np.isnan(self.observed.value[0])).tolist(), reason)
+    def high_leverage(self) -> list[int]:
+        """The hypotheses whose own standard error rests on one row or cluster."""
+        return []
 
     def _lacking(self, what: str) -> DesignError:
         return DesignError(
-            f"The tests of {listing(short_names(self.labels), 3)} have no {what} for this "
-            "resampler to use. Use Bootstrap or StratifiedPermutation."
+            f"The tests of {listing(self.info.names or [], 3)} have no {what} for this resampler "
+            "to use. Use Bootstrap or StratifiedPermutation."
         )
 
 
-class Composite(Problem):
-    """Problems that each hold some of the hypotheses, given with their places."""
+class Composite(BoundHypothesis):
+    """Bound hypotheses side by side, each given with its index among all."""
 
-    def __init__(self, parts: list[tuple[Array, Problem]]) -> None:
+    def __init__(self, parts: list[tuple[Array, BoundHypothesis]]) -> None:
         self.parts = parts
-        self.size = sum(len(places) for places, _ in parts)
 
-    def _observe(self) -> Batch:
-        return Batch.placed(self.size, ((at, part.observed) for at, part in self.parts), 1)
+    @cached_property
+    def observed(self) -> Observed:
+        joined = Observed.concatenate([part.observed for _, part in self.parts])
+        return joined.subset(np.argsort(np.concatenate([index for index, _ in self.parts])))
 
     def kernel(self, draws: Draws) -> Kernel | None:
-        found = [(at, part.kernel(draws.about(at))) for at, part in self.parts]
-        kernels = [(at, kernel) for at, kernel in found if kernel is not None]
-        if len(kernels) < len(found):
-            return None
-        return lambda block: Batch.placed(
-            self.size, ((at, k(block)) for at, k in kernels), len(block)
-        )
+        found = [(index, part.kernel(draws.subset(index))) for index, part in self.parts]
+        kernels = [(index, kernel) for index, kernel in found if kernel is not None]
+        size = sum(len(index) for index, _ in found)
 
-    def projection(self, draws: Draws) -> Projection | None:
-        return self.parts[0][1].projection(draws) if len(self.parts) == 1 else None
+        def joined(block: Array) -> Estimates | None:
+            results = [(index, result) for index, kernel in kernels if (result := kernel(block))]
+            is_whole = len(results) == len(kernels)
+            return Estimates.gather(results, len(block), size) if is_whole else None
+
+        return joined if len(kernels) == len(found) else None
+
+    def correlations(self, draws: Draws) -> Correlations | None:
+        return self.parts[0][1].correlations(draws) if len(self.parts) == 1 else None
 
     def influence(self) -> list[Influence]:
-        return [piece.among(at) for at, part in self.parts for piece in part.influence()]
+        return [piece.within(index) for index, part in self.parts for piece in part.influence()]
 
     def residuals(self) -> list[Influence]:
-        return [piece.among(at) for at, part in self.parts for piece in part.residuals()]
+        return [piece.within(index) for index, part in self.parts for piece in part.residuals()]
 
 
-class Builtin(BaseEstimator, ABC):
-    alternative: Any
+class Hypothesis(BaseEstimator):
+    """What skwy's own hypotheses tell an adjuster before they have seen the data."""
+
+    #: Whether it tests X against y, so that y is needed and is permuted by default.
+    _permutes_by_default: ClassVar[bool] = False
+
+    @property
+    def _cluster_columns(self) -> list[str]:
+        return []
+
+
+class Builtin(Hypothesis, ABC):
+    """A hypothesis that has kernels."""
 
     def __call__(self, X: Data, y: Data = None, groups: Data = None) -> Estimate | TestResult:
         """Estimate the hypotheses once, as an adjuster does for the data and for each draw.
@@ -119,55 +122,53 @@ class Builtin(BaseEstimator, ABC):
         Estimate
             With one entry a hypothesis. F tests give an object with `statistic` and `pvalue`.
         """
-        return self._solve(Sample(X, y, groups))[1]
+        bound = self._estimate(Sample(X, y, groups))
+        observed, estimates = bound.observed, bound.observed.estimates.map(lambda f: f[0].copy())
+        if not observed.distribution.has_estimate.all():
+            return TestResult(observed.statistic, observed.pvalue, bound.info, observed)
+        alternative = getattr(self, "alternative", "two-sided")
+        estimate = Estimate(
+            estimates.value,
+            estimates.stderr if observed.has_stderr.all() else None,
+            df=np.where(estimates.df > 0, estimates.df, np.nan),
+            null=observed.null,
+            alternative=by_outcome("alternative", alternative, bound.info.labels, "two-sided"),
+            names=bound.info.names,
+            n_obs=estimates.n_obs,
+        )
+        return with_info(estimate, bound.info)
+
+    @property
+    def _has_kernels(self) -> bool:
+        """A subclass with a __call__ of its own has a meaning that the kernels do not know."""
+        return type(self).__call__ is Builtin.__call__
 
     @abstractmethod
-    def _bind(self, sample: Sample) -> Problem: ...
+    def _bind(self, sample: Sample) -> BoundHypothesis: ...
 
-    def _solve(self, sample: Sample) -> tuple[Problem, Estimate | TestResult]:
+    def _estimate(self, sample: Sample) -> BoundHypothesis:
         with np.errstate(all="ignore"):  # what cannot be estimated is NaN, and is reported once
-            problem = self._bind(sample)
-            return problem, self._result(problem)
-
-    def _result(self, problem: Problem) -> Estimate | TestResult:
-        value, stderr, df, n_obs = (np.array(field[0]) for field in problem.observed[:4])
-        origin = Origin(problem.labels, problem.traits, problem.df_num, problem.reasons())
-        alternative = self.alternative
-        if isinstance(alternative, Mapping):
-            alternative = by_outcome("alternative", alternative, problem.labels, "two-sided")
-        estimate = Estimate(
-            value,
-            stderr if problem.has_stderr else None,
-            df=np.where(df > 0, df, np.nan),
-            null=problem.null,
-            alternative=alternative,
-            names=short_names(problem.labels, keep_outcome=problem.names_outcome),
-            n_obs=n_obs,
-        )
-        with_origin(estimate, origin)
-        if not np.any(problem.df_num):
-            return estimate
-        statistic = value / stderr
-        surprise = Laws(np.array(0), np.asarray(problem.df_num)).surprise(np.abs(statistic), df)
-        return TestResult(statistic, np.exp(-surprise), origin, estimate)
+            bound = self._bind(sample)
+            _ = bound.observed, bound.info
+        return bound
 
 
-def check_keys(name: str, setting: Mapping, outcomes: Collection[str]) -> dict[str, Any]:
-    """A dict from outcome to its own setting, in which no key is misspelt."""
-    named = {str(key): value for key, value in setting.items()}
-    for key in named:
-        if key not in outcomes:
-            hint = suggestion(key, outcomes)
-            raise ValueError(f"{name} has the key {key!r}, which is not an outcome. {hint}")
-    return named
+# Settings that are one for all hypotheses, one for each, or a dict by outcome.
 
 
-def own_settings(name: str, setting: Any, outcomes: list[str]) -> list[Any]:
-    """Each outcome's setting, from one for all or from a dict."""
+def for_each_outcome(name: str, setting: Any, outcomes: list[str]) -> list[Any]:
     if not isinstance(setting, Mapping):
         return [setting] * len(outcomes)
-    named = check_keys(name, setting, outcomes)
+    named = _check_keys(name, setting, outcomes)
     return [named.get(outcome) for outcome in outcomes]
+
+
+def by_outcome(name: str, setting: Any, labels: list[Label] | None, default: Any) -> Any:
+    """A dict by outcome as a list by hypothesis. Any other setting stays as it is."""
+    if not isinstance(setting, Mapping) or labels is None:
+        return setting
+    named = _check_keys(name, setting, {str(label.outcome) for label in labels})
+    return [named.get(str(label.outcome), default) for label in labels]
 
 
 def named_columns(setting: Any) -> list[str]:
@@ -176,14 +177,8 @@ def named_columns(setting: Any) -> list[str]:
     return [name for names in each for name in as_names(names)]
 
 
-def by_outcome(name: str, setting: Mapping, labels: list[Label], default: Any) -> list[Any]:
-    named = check_keys(name, setting, {str(label.outcome) for label in labels})
-    return [named.get(str(label.outcome), default) for label in labels]
-
-
 def nulls(null: Any, labels: list[Label]) -> Array:
-    """Each hypothesis's null, from one for all, one for each, or a dict by outcome."""
-    values = np.asarray(by_outcome("null", null, labels, 0) if isinstance(null, Mapping) else null)
+    values = np.asarray(by_outcome("null", null, labels, 0))
     is_numeric = values.dtype.kind in "iuf" and np.isfinite(values).all()
     if not is_numeric or values.shape not in [(), (1,), (len(labels),)]:
         raise ValueError(
@@ -191,3 +186,21 @@ def nulls(null: Any, labels: list[Label]) -> Array:
             f"dict by outcome; got {null!r}."
         )
     return np.broadcast_to(values.astype(float), len(labels))
+
+
+def sides(alternative: Any, size: int, labels: list[Label] | None = None) -> Array:
+    alternatives = as_names(by_outcome("alternative", alternative, labels, "two-sided"))
+    for one in set(alternatives):
+        check_option("alternative", one, SIDES)
+    if len(alternatives) not in (1, size):
+        raise ValueError(f"An Estimate has {size} values, but {len(alternatives)} alternatives.")
+    return np.broadcast_to([SIDES[one] for one in alternatives], size)
+
+
+def _check_keys(name: str, setting: Mapping, outcomes: Collection[str]) -> dict[str, Any]:
+    named = {str(key): value for key, value in setting.items()}
+    for key in named:
+        if key not in outcomes:
+            hint = suggestion(key, outcomes)
+            raise ValueError(f"{name} has the key {key!r}, which is not an outcome. {hint}")
+    return named

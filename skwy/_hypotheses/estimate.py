@@ -6,8 +6,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from skwy._hypotheses.results import Origin
-from skwy._procedures.laws import SIDES
+from skwy._hypotheses.info import HypothesisInfo
+from skwy._procedures.distributions import SIDES
+from skwy._procedures.statistics import Observed
 from skwy._utils.checks import check_option
 
 
@@ -52,7 +53,7 @@ class Estimate:
     alternative: Any = "two-sided"
     names: Any = None
     n_obs: ArrayLike | None = None
-    _origin: Origin | None = field(default=None, init=False, repr=False)
+    _info: HypothesisInfo | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if isinstance(self.alternative, str):
@@ -65,13 +66,13 @@ class TestResult:
 
     statistic: Any
     pvalue: Any
-    _origin: Origin = field(repr=False)
-    #: The same tests with their F laws, where those are known.
-    _estimate: Estimate | None = field(default=None, repr=False)
+    _info: HypothesisInfo = field(repr=False)
+    #: The same tests with their F distributions, where those are known.
+    _observed: Observed | None = field(default=None, repr=False)
 
     __test__ = False  # not for pytest to collect
 
 
-def with_origin(estimate: Estimate, origin: Origin) -> Estimate:
-    estimate._origin = origin
+def with_info(estimate: Estimate, info: HypothesisInfo) -> Estimate:
+    estimate._info = info
     return estimate

@@ -1,17 +1,20 @@
 """Tests of any model that statsmodels fits."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 
 from skwy._data.table import as_table
-from skwy._hypotheses.estimate import Estimate, with_origin
-from skwy._hypotheses.results import Label, Origin, Traits
-from skwy._hypotheses.targets import Fit, Targets
+from skwy._hypotheses.base import Hypothesis
+from skwy._hypotheses.callables import takes_groups
+from skwy._hypotheses.estimate import Estimate, with_info
+from skwy._hypotheses.expressions import parse
+from skwy._hypotheses.info import HypothesisInfo, Label
+from skwy._kernels.contrasts import covariance_pairs, each_term, estimate_contrasts
+from skwy._kernels.covariance import Pairs
+from skwy._kernels.least_squares import Coefficients
 from skwy._utils.checks import as_names, suggestion
 from skwy._utils.docs import fill
 from skwy._utils.typing import Array, Data, Names
@@ -19,15 +22,8 @@ from skwy._utils.typing import Array, Data, Names
 _CONSTANTS = ("const", "Intercept")
 
 
-def takes_groups(function: Callable) -> bool:
-    try:
-        return "groups" in inspect.signature(function).parameters
-    except (TypeError, ValueError):  # some compiled callables have no signature
-        return False
-
-
 @fill
-class FittedModel(BaseEstimator):
+class FittedModel(Hypothesis):
     """Wald tests of the coefficients of any model: logit, Poisson, quantile regression.
 
     The model is refitted on each draw, so consider ``n_jobs``. A fit that reports that it has not
@@ -37,8 +33,8 @@ class FittedModel(BaseEstimator):
     ----------
     fit : callable
         ``fit(X, y)`` returns a statsmodels-like result, with `params` and `cov_params()` or `bse`.
-        With a `groups` parameter, it also gets the cluster labels. Tests use the t law if the
-        result has a true `use_t`, and else the normal law.
+        With a `groups` parameter, it also gets the cluster labels. Tests use Student's t if the
+        result has a true `use_t`, and else the normal distribution.
     terms : str or list of str, optional
         The coefficients to test. By default, all but the intercept.
     {contrasts}
@@ -80,26 +76,35 @@ class FittedModel(BaseEstimator):
         result = self.fit(X, y, groups=groups) if uses_groups else self.fit(X, y)
         names = _parameter_names(result)
         terms = self._terms(names)
-        targets = Targets(terms, self.contrasts)
+        is_plain = self.contrasts is None and bool(terms)
+        tests = each_term(terms) if is_plain else parse(self.contrasts, terms)
+        pairs = covariance_pairs(len(terms), tests)
         with np.errstate(all="ignore"):
-            batch = targets.estimate(_as_fit(result, [names.index(t) for t in terms], targets))
-        value, stderr, df, n_obs = (field.ravel() for field in batch[:4])
+            fit = _coefficients(result, [names.index(term) for term in terms], pairs)
+            estimates = estimate_contrasts(tests, fit, pairs).map(np.ravel)
         outcome = getattr(getattr(result, "model", None), "endog_names", None)
         outcome = outcome if isinstance(outcome, str) else None
-        tested = [tuple(terms[t] for t in own) for own in targets.terms]
-        labels = [
-            Label(outcome, name, None, own, _siblings(own, names))
-            for name, own in zip(targets.names, tested, strict=True)
-        ]
-        traits = Traits(
+        tested = [tuple(terms[t] for t in test.terms) for test in tests]
+        info = HypothesisInfo(
+            labels=[
+                Label(outcome, test.text, None, columns, _siblings(columns, names))
+                for test, columns in zip(tests, tested, strict=True)
+            ],
             uses_clusters=(uses_groups and groups is not None)
             or getattr(result, "cov_type", None) == "cluster",
-            shifted_null=not targets.vanish_at_zero,
-            **_roles(outcome, {term for own in tested for term in own}, X, y),
+            shifted_null=not all(test.vanishes_without_effects for test in tests),
+            **_roles(outcome, {term for columns in tested for term in columns}, X, y),
         )
-        options = {"null": self.null, "alternative": self.alternative, "names": targets.names}
-        estimate = Estimate(value, stderr, df=df, n_obs=n_obs, **options)
-        return with_origin(estimate, Origin(labels, traits))
+        estimate = Estimate(
+            estimates.value,
+            estimates.stderr,
+            df=estimates.df,
+            n_obs=estimates.n_obs,
+            null=self.null,
+            alternative=self.alternative,
+            names=[test.text for test in tests],
+        )
+        return with_info(estimate, info)
 
     def _terms(self, names: list[str]) -> list[str]:
         if self.terms is None:
@@ -140,7 +145,7 @@ def _parameter_names(result: Any) -> list[str]:
     return names + [f"x{j}" for j in range(len(names), len(result.params))]
 
 
-def _as_fit(result: Any, positions: list[int], targets: Targets) -> Fit:
+def _coefficients(result: Any, positions: list[int], pairs: Pairs) -> Coefficients:
     coef: Array = np.asarray(result.params, dtype=float)[positions]
     if not (getattr(result, "mle_retvals", None) or {}).get(
         "converged", getattr(result, "converged", True)
@@ -148,15 +153,15 @@ def _as_fit(result: Any, positions: list[int], targets: Targets) -> Fit:
         coef[:] = np.nan
     if hasattr(result, "cov_params"):
         covariance = np.asarray(result.cov_params(), dtype=float)
-    elif len(targets.pairs) == len(positions):
+    elif len(pairs) == len(positions):
         covariance = np.diag(np.asarray(result.bse, dtype=float) ** 2)
     else:
         raise TypeError("Contrasts of several terms need a result with cov_params().")
-    s, t = np.take(positions, np.transpose(targets.pairs))
+    s, t = np.take(positions, np.transpose(pairs))
     df = np.inf
     if getattr(result, "use_t", False):
         df = getattr(result, "df_resid_inference", None) or result.df_resid
     n_obs = getattr(result, "nobs", np.nan)
-    return Fit(
-        coef[None, :, None], covariance[s, t][None, :, None], np.array([df]), np.array([n_obs])
+    return Coefficients(
+        coef[None, :, None], covariance[s, t][None, :, None], np.array([[df]]), np.array([[n_obs]])
     )

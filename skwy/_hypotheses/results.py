@@ -1,117 +1,108 @@
-"""What the engine knows of hypotheses: their estimates, their labels and their traits."""
+"""Every form that a callable may return, read into one."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from skwy._procedures.laws import STUDENT
+from skwy._hypotheses.base import BoundHypothesis, sides
+from skwy._hypotheses.estimate import Estimate, TestResult
+from skwy._hypotheses.info import HypothesisInfo
+from skwy._procedures.distributions import NegLogP, StudentT, neg_log_p
+from skwy._procedures.pvalues import check_pvalues
+from skwy._procedures.statistics import Estimates, Observed
+from skwy._utils.checks import as_names
 from skwy._utils.typing import Array
 
 
-class Batch(NamedTuple):
-    """Estimates, each field as draws × hypotheses. NaN in `value` marks a failure.
-
-    An F statistic, or the surprise of a bare p-value, is a `value` with a `stderr` of 1.
-    """
-
-    value: Array
-    stderr: Array
-    df: Array
-    n_obs: Array
-    shown: Array | None = None  # the statistic to report for a bare p-value
-
-    @classmethod
-    def of(cls, value: Any, stderr: Any, df: Any, n_obs: Any) -> "Batch":
-        return cls(*np.broadcast_arrays(value, stderr, df, n_obs))
-
-    @classmethod
-    def placed(cls, size: int, parts: Iterable[tuple[Array, "Batch"]], n_draws: int) -> "Batch":
-        """Put each part at its places among `size` hypotheses."""
-        parts = list(parts)
-        if len(parts) == 1 and _as_slice(parts[0][0].ravel()) == slice(0, size):
-            return parts[0][1].map(lambda field: field.reshape(n_draws, size))
-        fields = np.full((4, n_draws, size), np.nan)
-        for places, part in parts:
-            index = _as_slice(places.ravel()) or places.ravel()
-            for target, source in zip(fields, part[:4], strict=True):
-                target[:, index] = source.reshape(len(source), -1)
-        return cls(*fields)
-
-    @classmethod
-    def joined(cls, parts: Sequence["Batch"], axis: int) -> "Batch":
-        if len(parts) == 1:
-            return parts[0]
-        value, stderr, df, n_obs = (np.concatenate([p[i] for p in parts], axis) for i in range(4))
-        if all(part.shown is None for part in parts):
-            return cls(value, stderr, df, n_obs)
-        shown = [part.value if part.shown is None else part.shown for part in parts]
-        return cls(value, stderr, df, n_obs, np.concatenate(shown, axis))
-
-    def map(self, function: Callable[[Array], Array]) -> "Batch":
-        value, stderr, df, n_obs = map(function, self[:4])
-        return Batch(value, stderr, df, n_obs, None if self.shown is None else function(self.shown))
+def read(result: Any) -> tuple[Observed, HypothesisInfo]:
+    if isinstance(result, BoundHypothesis):
+        return result.observed, result.info
+    if isinstance(result, Estimate):
+        return _read_estimate(result)
+    if isinstance(result, TestResult) and result._observed is not None:
+        return result._observed, result._info
+    if isinstance(result, TestResult):
+        return _read_pvalues(result.pvalue, result.statistic, result._info)
+    if not isinstance(result, pd.Series) and hasattr(result, "pvalue"):
+        return _read_pvalues(result.pvalue, getattr(result, "statistic", None))
+    if isinstance(result, tuple):
+        raise TypeError(
+            "A hypothesis returned a tuple, which could be (statistic, pvalue) or (estimate, "
+            "stderr). Return the p-value alone, or Estimate(value, stderr)."
+        )
+    if result is None or np.asarray(result).dtype.kind not in "iuf":
+        raise TypeError(
+            "A hypothesis must return an Estimate(value, stderr), p-values, or an object with "
+            f".pvalue; got {type(result).__name__}."
+        )
+    return _read_pvalues(result, None)
 
 
-class Label(NamedTuple):
-    outcome: str | None
-    term: str | None = None
-    subgroup: Any = None
-    columns: tuple[str, ...] = ()  # those that the hypothesis tests
-    base: tuple = ()  # the levels that indicators are measured from, which a draw may lack
-
-    def text(self) -> str:
-        name = ": ".join(part for part in (self.outcome, self.term) if part is not None)
-        return _in_subgroup(name, self.subgroup)
-
-
-def short_names(labels: list[Label], *, keep_outcome: bool = False) -> list[str]:
-    """Names made of those parts of the labels that tell them apart."""
-    if len({label.term for label in labels}) == 1:
-        return [_in_subgroup(str(label.outcome), label.subgroup) for label in labels]
-    if not keep_outcome and len({label.outcome for label in labels}) == 1:
-        return [_in_subgroup(str(label.term), label.subgroup) for label in labels]
-    return [label.text() for label in labels]
+def _read_estimate(estimate: Estimate) -> tuple[Observed, HypothesisInfo]:
+    value = _vector("value", estimate.value)
+    stderr, df, n_obs, null = (
+        _like(name, getattr(estimate, name), estimate.value, len(value))
+        for name in ("stderr", "df", "n_obs", "null")
+    )
+    if (stderr < 0).any() or (df <= 0).any():
+        raise ValueError("An Estimate's stderr must not be negative, and its df must be positive.")
+    observed = Observed.of(
+        Estimates(value[None], stderr[None], df[None], n_obs[None]),
+        StudentT(sides(estimate.alternative, len(value))),
+        null,
+        has_stderr=estimate.stderr is not None,
+    )
+    names = _names(estimate.names, estimate.value, len(value))
+    return observed, replace(estimate._info or HypothesisInfo(), names=names)
 
 
-def _in_subgroup(name: str, subgroup: Any) -> str:
-    return name if subgroup is None else f"{name} [{subgroup}]"
+def _read_pvalues(
+    given: Any, statistic: Any, info: HypothesisInfo | None = None
+) -> tuple[Observed, HypothesisInfo]:
+    pvalues = _vector("p-values", given)
+    advice = " For any other number, return Estimate(value), or Estimate(value, stderr)."
+    check_pvalues("Bare numbers", pvalues, advice)
+    size, value = len(pvalues), neg_log_p(pvalues)
+    has_statistic = statistic is not None and np.size(statistic) == size
+    reported = _vector("statistic", statistic) if has_statistic else pvalues
+    if info is not None:  # a score function's scores order its p-values of 0
+        value += np.where(pvalues == 0, np.log1p(np.abs(reported)), 0.0)
+    estimates = Estimates(*np.broadcast_arrays(value[None], 1.0, np.inf, np.nan, reported[None]))
+    observed = Observed.of(estimates, NegLogP(np.zeros(size, dtype=int)), np.zeros(size))
+    info = replace(info or HypothesisInfo(), names=_names(None, given, size))
+    return replace(observed, bare_pvalue=pvalues), info
 
 
-@dataclass(frozen=True)
-class Traits:
-    """What the checks of the design need to know of a model. Names are those of columns."""
-
-    outcomes: Sequence[str] = ()
-    #: For each tested term, the columns whose reassignment makes it null. Empty for a mean.
-    terms: Mapping[str, Sequence[str]] | None = None
-    adjusters: Sequence[str] = ()  # controls, covariates and absorbed effects
-    label_columns: Sequence[str] = ()
-    cluster: str | None = None
-    uses_clusters: bool = False
-    #: Whether the null says something other than "no effect", whatever the value of `null`.
-    shifted_null: bool = False
-    instruments: Sequence[str] = ()
-    screens_features: bool = False
-    #: Whether no reassignment or flip can make the null true.
-    needs_bootstrap: bool = False
-    #: Whether the outcomes were not named, but are every column there is.
-    takes_every_column: bool = False
-    #: Whether an estimate that always equals its null is a tie, and not a fault.
-    can_tie: bool = False
+def _vector(name: str, values: Any) -> Array:
+    try:
+        vector = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"A hypothesis's {name} must be numbers; got {values!r}.") from error
+    if sum(length > 1 for length in vector.shape) > 1 or not vector.size:
+        raise ValueError(
+            f"A hypothesis's {name} must be a number or a vector; got shape {vector.shape}."
+        )
+    return vector.ravel()
 
 
-@dataclass(frozen=True)
-class Origin:
-    """What a built-in attaches to its result, so that it survives a wrapping function."""
+def _like(name: str, field: Any, value: Any, size: int) -> Array:
+    """One field of an Estimate, with an entry for each of its values."""
+    if field is None:
+        return np.full(size, np.nan)
+    if isinstance(field, pd.Series) and isinstance(value, pd.Series):
+        field = field if field.index.equals(value.index) else field[value.index]
+    vector = _vector(name, field)
+    if len(vector) not in (1, size):
+        raise ValueError(f"An Estimate has {size} values, but {len(vector)} for {name}.")
+    return vector if len(vector) == size else vector.repeat(size)
 
-    labels: list[Label]
-    traits: Traits = field(default_factory=Traits)
-    df_num: Any = STUDENT
-    reasons: Mapping[int, str] = field(default_factory=dict)  # why an estimate is NaN
 
-
-def _as_slice(places: Array) -> slice | None:
-    is_run = len(places) and (np.diff(places) == 1).all()
-    return slice(places[0], places[-1] + 1) if is_run else None
+def _names(names: Any, value: Any, size: int) -> list[str] | None:
+    if names is None:
+        return as_names(value.index) if isinstance(value, pd.Series) else None
+    names = as_names(names)
+    if len(names) != size:
+        raise ValueError(f"An Estimate has {size} values, but {len(names)} names.")
+    return names

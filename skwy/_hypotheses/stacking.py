@@ -10,55 +10,54 @@ import numpy as np
 
 from skwy._data.grouping import Grouping
 from skwy._data.sample import Sample
-from skwy._hypotheses.base import Kernel, Problem
-from skwy._hypotheses.results import Batch, Label
-from skwy._resampling.draws import Permutations, Reassignments, RowDraws
+from skwy._kernels.sums import Kernel
+from skwy._procedures.statistics import Estimates
+from skwy._resampling.reassignments import Permutations, Reassignments
+from skwy._resampling.rows import RowDraws
 from skwy._utils.typing import Array
 
 
 def stacked_kernel(
-    bind: Callable[[Sample], Problem],
+    kernel_on: Callable[[Sample, RowDraws], Kernel | None],
     sample: Sample,
     draws: Reassignments,
     *,
-    variables: list[str],
-    labels: list[Label],
-    most: int,
-    otherwise: Kernel | None = None,
+    columns: list[str],
+    most_values: int,
 ) -> Kernel | None:
-    """The kernel, if the moved `variables` take at most `most` values together.
+    """The kernel, if those of the hypothesis's `columns` that move take few values together.
 
-    `otherwise` serves where they take more, and for blocks with a value that no row has.
+    ``kernel_on(stack, draws)`` gives the hypothesis's kernel for draws of the stack's rows.
     """
     moved = set(draws.moved)
-    names = [name for name in variables if name in moved]
-    alike, mirrored = _few_states(sample, names, most), False
+    names = [name for name in columns if name in moved]
+    alike, is_mirrored = _alike_rows(sample, names, most_values), False
     if alike is None and isinstance(draws, Permutations) and not sample.clusters:
         # To shuffle the outcomes is to shuffle all else the other way.
-        names = [name for name in variables if name not in moved]
-        alike, mirrored = _few_states(sample, names, most), True
+        names = [name for name in columns if name not in moved]
+        alike, is_mirrored = _alike_rows(sample, names, most_values), True
     if alike is None:
-        return otherwise
+        return None
     stack = sample.stacked(names, alike.first, by_cluster=draws.clusters is not None)
-    problem, clusters = bind(stack), draws.clusters and stack.clusters
+    clusters = draws.clusters and stack.clusters
     n_units = clusters.size if clusters else stack.n_rows
     picks = RowDraws(source=draws.source, imposes_null=True, clusters=clusters, n_units=n_units)
-    kernel = problem.kernel(picks) if problem.labels == labels else None
+    kernel = kernel_on(stack, picks)
     if kernel is None:
-        return otherwise
-    states_of, copies = draws.states(sample, names, alike), np.arange(alike.size)[:, None]
+        return None
+    copies_picked = draws.states(sample, names, alike)
 
-    def evaluate(block: Array) -> Batch:
-        states = states_of(_inverse(block) if mirrored else block)
-        if otherwise is not None and states.min() < 0:
-            return otherwise(block)
-        counts = states[:, None, :] == copies.astype(states.dtype)
+    def evaluate(block: Array) -> Estimates | None:
+        picked = copies_picked(_inverse(block) if is_mirrored else block)
+        if picked.min() < 0:  # values that no row has together, and so no copy of the stack
+            return None
+        counts = picked[:, None, :] == np.arange(alike.size, dtype=picked.dtype)[:, None]
         return kernel(counts.reshape(len(block), -1).view(np.uint8))
 
     return evaluate
 
 
-def _few_states(sample: Sample, names: list[str], most: int) -> Grouping | None:
+def _alike_rows(sample: Sample, names: list[str], most: int) -> Grouping | None:
     alike = Grouping(np.zeros(sample.n_rows, dtype=np.intp))
     for name in names:
         alike = Grouping.crossing([alike.codes, sample.labels(name).values])

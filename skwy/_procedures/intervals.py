@@ -13,7 +13,11 @@ def percentile(draws: Array, alpha: float) -> Array:
 
 def pivotal(estimate: Array, pivots: Array, scale: Array | float, alpha: float) -> Array:
     """The bootstrap-t interval; with plain deviations for pivots, the basic one."""
-    return estimate - scale * percentile(pivots, alpha)[::-1]
+    huge = 1e150  # stands for an infinite pivot, which cannot be interpolated
+    quantiles = percentile(np.clip(pivots, -huge, huge), alpha)[::-1]
+    return estimate - scale * np.where(
+        np.abs(quantiles) > huge**0.5, np.copysign(np.inf, quantiles), quantiles
+    )
 
 
 def normal(estimate: Array, stderr: Array, alpha: float) -> Array:
@@ -21,12 +25,17 @@ def normal(estimate: Array, stderr: Array, alpha: float) -> Array:
 
 
 def bca(estimate: Array, draws: Array, influence: Array, alpha: float) -> Array:
-    """Efron's bias-corrected and accelerated interval; `influence` is units × estimates."""
-    slack = 1e-9 * draws.std(axis=0)  # a draw that ties with the estimate counts half
+    """The bias-corrected and accelerated interval (Efron 1987). `influence` is units × estimates.
+
+    Its ends are the draws' quantiles at Φ(z₀ + (z₀ + z) / (1 - a (z₀ + z))), for z = ±z_(α/2).
+    """
+    # z₀ = Φ⁻¹(the share of draws below the estimate), in which a tie counts half.
+    slack = 1e-9 * draws.std(axis=0)
     below = ((draws < estimate - slack).mean(axis=0) + (draws <= estimate + slack).mean(axis=0)) / 2
-    bias = ndtri(np.clip(below, 0.5 / len(draws), 1 - 0.5 / len(draws)))
-    acceleration = (influence**3).sum(axis=0) * reciprocal(6 * (influence**2).sum(axis=0) ** 1.5)
-    shifted = bias + ndtri([[alpha / 2], [1 - alpha / 2]])
-    levels = ndtr(bias + shifted / (1 - acceleration * shifted))
+    z0 = ndtri(np.clip(below, 0.5 / len(draws), 1 - 0.5 / len(draws)))
+    # a = Σ U³ / (6 (Σ U²)^1.5), from the units' influence U.
+    a = (influence**3).sum(axis=0) * reciprocal(6 * (influence**2).sum(axis=0) ** 1.5)
+    z = ndtri([[alpha / 2], [1 - alpha / 2]])
+    levels = ndtr(z0 + (z0 + z) / (1 - a * (z0 + z)))
     ends = [np.quantile(column, level) for column, level in zip(draws.T, levels.T, strict=True)]
     return np.transpose(ends)

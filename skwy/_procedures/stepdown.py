@@ -1,124 +1,125 @@
-"""Westfall and Young's (1993) algorithm 2.8, on scores for which larger is more extreme.
+"""The step-down of Westfall and Young (1993), Resampling-Based Multiple Testing, algorithm 2.8.
 
-Hypotheses are in their observed order, most extreme first. Romano and Wolf's procedure is the same
-with t statistics for scores.
+`step_down` is the algorithm as the book has it. `count_exceedances` gives the same counts for one
+block of draws at a time, and is what a fit uses.
+
+The book compares p-values, of which smaller is more extreme. Here everything is a *score*, of
+which larger is more extreme, so its minima are maxima. With -log p for scores this is the book's
+min-p, and with t statistics it is the max-t of Romano and Wolf (2005).
 """
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from skwy._utils.arrays import CACHE, chunks
 from skwy._utils.typing import Array
 
-#: A draw this close to the data ties with it. Scores have no units, so neither has this.
-TIE = 1e-8
+#: A draw this close to the data ties with it, though rounding has moved it. Scores have no units.
+TIE_TOL = 1e-8
 
 
-class Marks(NamedTuple):
-    """The scores that draws are counted against, one for each hypothesis."""
+def step_down(observed: Array, draws: Array, *, stepdown: bool, plus_one: bool) -> Array:
+    """Adjusted p-values, from K `observed` scores and N × K scores under the null.
 
-    observed: Array
-    nominal: Array  # where p* = alpha
-    far: Array  # where p* is far below Bonferroni's level
+    A hypothesis whose observed score is NaN stays NaN, and is no part of the family.
+    """
+    # Order the hypotheses so that p_(1) ≤ p_(2) ≤ ... ≤ p_(K).
+    order = np.argsort(-observed, kind="stable")[: np.count_nonzero(~np.isnan(observed))]
+    p = allow_ties(observed[order])
 
+    # Step 0. Set the counting variables COUNT_j to 0.
+    count = np.zeros(len(order), dtype=int)
+    for draw in draws:
+        # Step 1. Take a vector p* from the null distribution, in the order of the observed p.
+        p_star = draw[order]
+        # Step 2. Form its successive minima: q*_K = p*_K, and q*_j = min(q*_(j+1), p*_j).
+        q_star = np.maximum.accumulate(p_star[::-1])[::-1]
+        if not stepdown:  # the single-step procedure compares every hypothesis with q*_1
+            q_star = q_star[:1]
+        # Step 3. Add 1 to COUNT_j wherever q*_j ≤ p_(j).
+        count += q_star >= p
 
-class Counts(NamedTuple):
-    """For each hypothesis, the number of draws in which ..."""
-
-    family: Array  # the maximum over the family, or what is left of it, reaches the observed score
-    own: Array  # its own score does
-    nominal: Array  # its own score reaches the nominal mark
-    far: Array  # its own score reaches the far mark
+    # Step 4. After N draws, the adjusted p-value is COUNT_j / N.
+    adjusted = pvalues_from_counts(count, len(draws), plus_one=plus_one)
+    # Step 5. Enforce monotonicity by successive maxima.
+    return enforce_monotonicity(adjusted, order, len(observed))
 
 
 def allow_ties(score: Array) -> Array:
     """Lower the observed scores, so that rounding cannot split an exact tie."""
-    return score - TIE * np.where(np.isfinite(score), np.maximum(np.abs(score), 1.0), 0.0)
+    return score - TIE_TOL * np.where(np.isfinite(score), np.maximum(np.abs(score), 1.0), 0.0)
 
 
-def count(
-    scores: Callable[[slice], Array], n_draws: int, marks: Marks, stepdown: bool
-) -> tuple[Counts, Array]:
-    """Count a block of draws, and give the largest score of each.
-
-    `scores(run)` gives hypotheses × draws for a run of hypotheses that fits the cache.
-    """
-    size = len(marks.observed)
-    counts = Counts(*np.zeros((len(Counts._fields), size), dtype=np.int64))
-    below = np.full(n_draws, -np.inf)  # the maximum over the hypotheses after the run
-    one_nominal = size and (marks.nominal == marks.nominal[0]).all()  # which is quicker to compare
-    with np.errstate():
-        # A buffer longer than a row would have NumPy copy the marks that it broadcasts.
-        np.setbufsize(min(max(n_draws // 16, 1) * 16, 8192))
-        for run in reversed(list(chunks(size, CACHE // max(n_draws, 1)))):
-            tile = scores(run)
-            top = tile.max(axis=0)
-            counts.own[run] = _reaching(tile, marks.observed[run])
-            counts.nominal[run] = _reaching(tile, marks.nominal[slice(1) if one_nominal else run])
-            far = np.flatnonzero(top >= marks.far[run].min())
-            if len(far):
-                counts.far[run] = _reaching(tile.take(far, axis=1), marks.far[run])
-            if stepdown:
-                counts.family[run] = _successive_maxima(tile, top, below, marks.observed[run])
-            np.maximum(below, top, out=below)
-    if not stepdown:
-        counts.family[:] = n_draws - np.searchsorted(np.sort(below), marks.observed)
-    return counts, below
-
-
-def pvalues_from(counts: Array, n_draws: int, *, plus_one: bool, exact: bool = False) -> Array:
+def pvalues_from_counts(r: Array, n_draws: int, *, plus_one: bool, exact: bool = False) -> Array:
+    """r / N, or (r + 1) / (N + 1), which counts the data as one more draw and holds for any N."""
     if not plus_one:
-        return counts / n_draws
+        return r / n_draws
     # An enumeration holds the data already, unless its draws do not impose the null.
-    return np.maximum(counts, 1) / n_draws if exact else (counts + 1) / (n_draws + 1)
+    return np.maximum(r, 1) / n_draws if exact else (r + 1) / (n_draws + 1)
 
 
-def in_order(raw: Array, order: Array, size: int) -> Array:
-    """Adjusted values from raw ones in the observed order: a running maximum, put back in place."""
+def enforce_monotonicity(pvalues: Array, order: Array, size: int) -> Array:
+    """The running maximum of p-values that are in the observed `order`, put back in place."""
     adjusted = np.full(size, np.nan)
-    adjusted[order] = np.maximum.accumulate(raw)
+    adjusted[order] = np.maximum.accumulate(pvalues)
     return adjusted
 
 
-def adjust_by_draws(observed: Array, draws: Array, *, stepdown: bool, plus_one: bool) -> Array:
-    """The whole procedure on scores in any order. `draws` is draws × hypotheses."""
-    order = np.argsort(-observed, kind="stable")[: np.count_nonzero(~np.isnan(observed))]
-    never = np.full(len(order), np.inf)
-    marks = Marks(allow_ties(observed[order]), never, never)
-    counts, _ = count(lambda run: draws.T[order[run]], len(draws), marks, stepdown)
-    return in_order(
-        pvalues_from(counts.family, len(draws), plus_one=plus_one), order, len(observed)
-    )
+def critical_value(maxima: Array, alpha: float, *, plus_one: bool) -> float:
+    """The score above which the single-step test rejects, from each draw's largest score."""
+    allowed = int(alpha * (len(maxima) + plus_one) + 1e-9) - plus_one  # draws that may reach it
+    return float(np.sort(maxima)[::-1][allowed]) if 0 <= allowed < len(maxima) else np.inf
 
 
-def critical_extreme(extremes: Array, alpha: float, *, plus_one: bool) -> float:
-    """The score above which the single-step test rejects."""
-    allowed = int(alpha * (len(extremes) + plus_one) + 1e-9) - plus_one
-    return float(np.sort(extremes)[::-1][allowed]) if 0 <= allowed < len(extremes) else np.inf
+def count_exceedances(
+    scores: Callable[[slice], Array], n_draws: int, thresholds: Array, stepdown: bool
+) -> tuple[Array, Array, Array]:
+    """Steps 2 and 3 for a block of draws, a few hypotheses at a time so that they stay in cache.
+
+    Hypotheses are in the observed order, and ``scores(chunk)`` gives those of a chunk, as
+    hypotheses × draws. `thresholds` is some × hypotheses, and its first row is the observed scores.
+
+    Returns COUNT_j; how often each hypothesis's own score reaches each of its thresholds; and the
+    largest score of each draw.
+    """
+    observed = thresholds[0]
+    count, marginal = np.zeros(len(observed), np.int64), np.zeros(thresholds.shape, np.int64)
+    later = np.full(n_draws, -np.inf)  # q* of the hypotheses after this chunk
+    for chunk in reversed(list(chunks(len(observed), CACHE // max(n_draws, 1)))):
+        block = np.ascontiguousarray(scores(chunk))
+        largest = block.max(axis=0)
+        for total, threshold in zip(marginal[:, chunk], thresholds[:, chunk], strict=True):
+            reaching = np.flatnonzero(largest >= threshold.min())
+            is_rare = 4 * len(reaching) < n_draws
+            total[:] = _count_reaching(block.take(reaching, 1) if is_rare else block, threshold)
+        if stepdown:
+            count[chunk] = _count_successive_maxima(block, largest, later, observed[chunk])
+        np.maximum(later, largest, out=later)
+    if not stepdown:
+        count[:] = n_draws - np.searchsorted(np.sort(later), observed)
+    return count, marginal, later
 
 
-def _successive_maxima(tile: Array, top: Array, below: Array, observed: Array) -> Array | int:
-    """Count the draws whose maximum from each position onward reaches its observed score."""
-    always = below >= observed.max()
-    if always.all():
-        return len(always)
-    # The plain maxima settle most draws. Only the rest need the slow running maximum.
-    open_ = np.flatnonzero(~always & (np.maximum(top, below) >= observed.min()))
-    maxima = np.maximum(tile.take(open_, axis=1), below[open_])
-    if len(open_) < 128:
-        np.maximum.accumulate(maxima[::-1], axis=0, out=maxima[::-1])
-    else:  # the same, but on long rows several times as fast
-        for later, row in pairwise(maxima[::-1]):
-            np.maximum(later, row, out=row)
-    return np.count_nonzero(always) + _reaching(maxima, observed)
+def _count_successive_maxima(
+    block: Array, largest: Array, later: Array, observed: Array
+) -> Array | int:
+    """In how many draws q*_j reaches the observed score, for each hypothesis of a chunk."""
+    # later ≤ q*_j ≤ max(largest, later), and for most draws one of these bounds decides.
+    always = later >= observed.max()
+    undecided = np.flatnonzero(~always & (np.maximum(largest, later) >= observed.min()))
+    if not len(undecided):
+        return int(always.sum())
+    q_star = np.maximum(block.take(undecided, axis=1), later[undecided])
+    for following, row in pairwise(q_star[::-1]):
+        np.maximum(following, row, out=row)
+    return np.count_nonzero(always) + _count_reaching(q_star, observed)
 
 
-def _reaching(tile: Array, marks: Array) -> Array:
-    """Count by bits, which is several times as fast as a sum of booleans along an axis."""
-    bits = np.packbits(tile >= marks[:, None], axis=1)
-    if bits.shape[1] % 8 == 0 and bits.flags.c_contiguous:
-        bits = bits.view(np.uint64)
-    return np.bitwise_count(bits).sum(axis=1, dtype=np.int64)
+def _count_reaching(block: Array, thresholds: Array) -> Array:
+    """``(block >= thresholds[:, None]).sum(axis=1)``, summed as bits."""
+    is_one = (thresholds == thresholds[0]).all()
+    bits = np.packbits(block >= (thresholds[0] if is_one else thresholds[:, None]), axis=1)
+    words = bits.view(np.uint64) if bits.shape[1] % 8 == 0 else bits
+    return np.bitwise_count(words).sum(axis=1, dtype=np.int64)

@@ -1,5 +1,5 @@
-"""How the data could have come out.
+"""How the data could have come out: one file for each kind of draw, with its resamplers.
 
-`resamplers` holds the public classes, which are settings. Given a sample, each makes `Draws` of one
-of the kinds in `draws`, whose random numbers come from `sources`.
+A resampler is settings. For a fit it makes `Draws`, which give a block of draws in two forms:
+`block`, one array for the kernels, and `datasets`, plain data for any callable.
 """

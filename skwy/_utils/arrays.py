@@ -16,6 +16,12 @@ def chunks(length: int, size: int) -> Iterator[slice]:
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
 
 
+def as_slice(index: Array) -> slice | Array:
+    """Consecutive positions as a slice, which NumPy can take without a copy."""
+    is_consecutive = len(index) and (np.diff(index) == 1).all()
+    return slice(index[0], index[-1] + 1) if is_consecutive else index
+
+
 def dot(a: Array, b: Array) -> Array:
     """Inner products along the last axis."""
     return np.einsum("...i,...i->...", a, b)
@@ -50,7 +56,7 @@ def typical(values: Array) -> Array:
 
 
 def inverse(gram: Array, floor: float) -> tuple[Array, Array]:
-    """Generalised inverses of a stack of Gram matrices, and their pivots.
+    """Generalised inverses of a stack of Gram matrices, by Schur complements, and their pivots.
 
     A column whose pivot is at most `floor` depends on those before it, and gets zeros.
     """

@@ -18,7 +18,7 @@ outcomes : str or list of str, optional
 contrasts : str or list of str, optional
     Expressions in the terms, to be tested in their place, such as ``"a - 4*b"`` or ``"a*b - 1"``.
     They may use ``+ - * / ^ =``, ``exp``, ``log`` and ``sqrt``, and a name may stand in backticks.
-    A nonlinear one is tested by the delta method, with the normal law.""",
+    A nonlinear one is tested by the delta method, with the normal distribution.""",
     "subgroups": """
 subgroups : str or list of str, optional
     Columns in each of whose groups the tests are made anew.""",

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from skwy._estimators.adjuster import Adjuster
 from skwy._estimators.joint import RomanoWolf
 from skwy._hypotheses.linear.hypotheses import Mean
-from skwy._resampling.sources import resolve_seed
+from skwy._resampling.streams import resolve_seed
 from skwy._utils.checks import as_names, suggestion
 from skwy._utils.typing import Array, Data, Seed
 from skwy._utils.warnings import warn

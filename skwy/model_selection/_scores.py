@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 from sklearn import metrics
-from sklearn.base import BaseEstimator
 from sklearn.model_selection import cross_val_score
 
 from skwy._data.table import as_table
-from skwy._hypotheses.estimate import Estimate, with_origin
-from skwy._hypotheses.results import Label, Origin, Traits
+from skwy._hypotheses.base import Hypothesis
+from skwy._hypotheses.estimate import Estimate, with_info
+from skwy._hypotheses.info import HypothesisInfo, Label
 from skwy._utils.checks import as_names, listing, suggestion
 from skwy._utils.typing import Data, Names
 from skwy.model_selection._folds import make_splits, named_estimators
 
 
-class ScoreDifference(BaseEstimator):
+class ScoreDifference(Hypothesis):
     """Tests of the difference in any metric between models' held-out predictions.
 
     X has a column of predictions for each model, and y the truth. A bootstrap keeps each row's
@@ -90,8 +90,13 @@ class ScoreDifference(BaseEstimator):
             n_obs=table.n_rows,
         )
         labels = [Label(name, None, None, (name,)) for name in models]
-        traits = Traits(can_tie=True, needs_bootstrap=True, takes_every_column=self.models is None)
-        return with_origin(estimate, Origin(labels, traits))
+        info = HypothesisInfo(
+            labels=labels,
+            can_tie=True,
+            needs_bootstrap=True,
+            takes_every_column=self.models is None,
+        )
+        return with_info(estimate, info)
 
     def _metric(self) -> Callable[[Data, Data], float]:
         if callable(self.metric):
@@ -105,7 +110,7 @@ class ScoreDifference(BaseEstimator):
         )
 
 
-class CrossValScore(BaseEstimator):
+class CrossValScore(Hypothesis):
     """Tests of whether each of several models predicts better than chance.
 
     This is :func:`~sklearn.model_selection.permutation_test_score` for many models at once: each
@@ -162,6 +167,6 @@ class CrossValScore(BaseEstimator):
             )
         names = list(estimators)
         estimate = Estimate(scores, null=None, alternative="greater", names=names, n_obs=len(y))
-        return with_origin(
-            estimate, Origin([Label(name) for name in names], Traits(can_tie=True), reasons=reasons)
+        return with_info(
+            estimate, HypothesisInfo(labels=list(map(Label, names)), reasons=reasons, can_tie=True)
         )

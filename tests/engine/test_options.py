@@ -277,7 +277,9 @@ def test_the_users_resampler_may_impose_the_null_by_a_numpy_boolean(trial):
             return X, rng.permutation(y)
 
     numpys, pythons = (
-        WestfallYoung(Regression("treat"), Shuffle(flag), **SEEDED).fit(trial[["treat"]], trial.c)
+        WestfallYoung(Regression("treat"), Shuffle(flag), **SEEDED).fit(
+            trial[["treat"]], trial.c.to_numpy()
+        )
         for flag in (np.True_, True)
     )
     assert_array_equal(numpys.adjusted_pvalues_, pythons.adjusted_pvalues_)

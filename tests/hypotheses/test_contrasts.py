@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from skwy import Regression
-from skwy._hypotheses.contrasts import parse
+from skwy._hypotheses.expressions import parse_one
 from tests.hypotheses.support import assert_matches, table
 
 
@@ -56,7 +56,7 @@ TOKENS = [
 @given(st.text() | st.lists(st.sampled_from(TOKENS), max_size=12).map("".join))
 def test_the_parser_gives_a_result_or_its_own_error(text):
     try:
-        contrast = parse(text, ["a", "b c", "a[1]"])
+        contrast = parse_one(text, ["a", "b c", "a[1]"])
     except ValueError as error:
         message = str(error)
     else:
@@ -77,7 +77,7 @@ def test_the_parser_gives_a_result_or_its_own_error(text):
     ],
 )
 def test_contrasts_mean_what_python_would(text, function, is_linear):
-    contrast, point = parse(text, ["a", "b"]), np.array([1.3, 0.7])
+    contrast, point = parse_one(text, ["a", "b"]), np.array([1.3, 0.7])
     value, gradient = contrast(point)
     slopes = [function(*(point + 1e-20j * step)).imag / 1e-20 for step in np.eye(2)]
     assert_allclose([value, *pd.Series(gradient).sort_index()], [function(*point), *slopes])

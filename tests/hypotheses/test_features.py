@@ -16,7 +16,7 @@ from statsmodels.stats.oneway import anova_oneway
 
 from skwy import Association, Bootstrap, FreedmanLane, HolmAdjuster, ScoreFunction, WestfallYoung
 from skwy._data.table import SparseTable
-from skwy._hypotheses.screening import problem
+from skwy._hypotheses.features import bound
 from skwy.exceptions import SkwyWarning
 from tests.support import OUTCOMES, ignoring_advice
 
@@ -102,7 +102,7 @@ def test_any_container_and_one_warning_for_constant_columns(
     X, y = counts
     test = WestfallYoung(hypothesis, resampler, n_resamples=99, random_state=0)
     expected = test.fit(np.delete(X, [7, 8], axis=1), y).adjusted_pvalues_
-    monkeypatch.setattr(problem, "CHUNK", 80 * 16)
+    monkeypatch.setattr(bound, "CHUNK", 80 * 16)
     densify, widths = SparseTable._numbers, [0]
     monkeypatch.setattr(
         SparseTable,

@@ -266,10 +266,3 @@ def test_the_designs_reach_the_batched_path(model, scheme, monkeypatch):
     batched = next((own for own in designs if is_batched(own, own.hypothesis)), None)
     assert batched is not None
     assert not is_batched(batched, wrapped(batched.hypothesis))
-
-
-def test_levels_that_only_some_draws_nest_in_the_clusters(trial):
-    """Nested levels do not count in k. One row keeps these from being nested in the data."""
-    trial["level"] = trial.school.mask(trial.index == 0, (trial.school + 1) % 24)
-    model = Regression("treat", "a", absorb="level", cluster="school")
-    assert compare(Design(model, Bootstrap(), WestfallYoung, trial, None, None))

@@ -23,14 +23,14 @@ from skwy import (
     WestfallYoung,
     WildBootstrap,
 )
-from skwy._hypotheses.linear import errors
-from skwy._resampling import schemes
+from skwy._kernels.least_squares import Design
+from skwy._resampling import wild
 from tests.resampling.support import assert_close_pvalues
 from tests.support import OUTCOMES, ignoring_advice, step_down, wrapped
 
 
 @pytest.mark.parametrize(
-    ("scheme", "third"), [(schemes.rademacher, 0), (schemes.mammen, 1), (schemes.webb, 0)]
+    ("scheme", "third"), [(wild._rademacher, 0), (wild._mammen, 1), (wild._webb, 0)]
 )
 def test_wild_weights_have_their_moments(scheme, third):
     """All have mean 0 and variance 1. Mammen's have a third moment of 1, and the rest of 0."""
@@ -104,18 +104,18 @@ def test_wild_kernel_equals_the_direct_solver(trial, model, resampler, monkeypat
         # The kernel serves absorbed effects only where each level has one weight.
         resampler = clone(resampler).set_params(cluster=model.absorb)
     test = WestfallYoung(model, resampler, n_resamples=50, keep_draws=True, random_state=0)
-    stays_whole, answers = errors.stays_whole, []
+    lie_within, answers = Design.groups_lie_within, []
 
     def recorded(model, drawn):
-        answers.append(stays_whole(model, drawn))
+        answers.append(lie_within(model, drawn))
         return answers[-1]
 
-    monkeypatch.setattr(errors, "stays_whole", recorded)
+    monkeypatch.setattr(Design, "groups_lie_within", recorded)
     with ignoring_advice():
         quick = test.fit(trial).null_statistics_
         assert set(answers) == {True}  # the kernel ran
         assert np.isfinite(quick).all()
-        monkeypatch.setattr(errors, "stays_whole", lambda model, drawn: False)
+        monkeypatch.setattr(Design, "groups_lie_within", lambda model, drawn: False)
         assert_allclose(quick, test.fit(trial).null_statistics_, rtol=1e-7, atol=1e-9)
 
 

@@ -19,7 +19,7 @@ from skwy import (
     Subsampling,
     WestfallYoung,
 )
-from skwy._resampling import schemes
+from skwy._resampling.rows import _with_replacement
 from tests.resampling.support import seen_by_a_callable
 from tests.support import OUTCOMES, ignoring_advice, step_down, wrapped
 
@@ -113,7 +113,7 @@ def test_clusters_are_drawn_whole(trial, relabel):
 
 @pytest.mark.parametrize("n", [50, 5000, 150_000])
 def test_rows_are_picked_uniformly(n):
-    picks = schemes.with_replacement(n, n, np.random.default_rng(0), 20)
+    picks = _with_replacement(n, n, np.random.default_rng(0), 20)
     assert stats.chisquare(np.bincount(picks.ravel(), minlength=n)).pvalue > 1e-4
 
 

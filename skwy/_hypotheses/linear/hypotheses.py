@@ -4,8 +4,8 @@ from typing import Any, Literal
 
 from skwy._data.sample import Sample
 from skwy._hypotheses.base import Builtin
-from skwy._hypotheses.linear.problem import LinearProblem
-from skwy._hypotheses.linear.settings import Settings
+from skwy._hypotheses.linear.bound import BoundRegression
+from skwy._hypotheses.linear.specification import Specification
 from skwy._utils.checks import as_names
 from skwy._utils.docs import fill
 from skwy._utils.typing import Names
@@ -14,16 +14,19 @@ Cov = Literal["robust", "classical", "hac"]
 
 
 class _Linear(Builtin):
-    def _bind(self, sample: Sample) -> LinearProblem:
-        settings = {
-            name: getattr(self, name, None)
-            for name in Settings.__dataclass_fields__
-            if hasattr(self, name)
-        }
-        for name in settings.keys() & {"regressors", "instruments"}:
-            if not as_names(settings[name]):
+    cluster: Names
+
+    @property
+    def _cluster_columns(self) -> list[str]:
+        return as_names(self.cluster)
+
+    def _bind(self, sample: Sample) -> BoundRegression:
+        known = Specification.__dataclass_fields__.keys() - {"sample"}  # a subclass may have more
+        parameters = {name: value for name, value in vars(self).items() if name in known}
+        for name in parameters.keys() & {"regressors", "instruments"}:
+            if not as_names(parameters[name]):
                 raise ValueError(f"{type(self).__name__} needs {name}: name at least one column.")
-        return LinearProblem(Settings(**settings), sample)  # type: ignore[arg-type]
+        return BoundRegression(Specification(sample, **parameters))
 
 
 @fill
@@ -98,7 +101,7 @@ class IVRegression(Regression):
     """Two-stage least-squares tests of endogenous regressors.
 
     As in Stata's ``ivregress``, variances have no small-sample factor, and p-values come from the
-    normal law.
+    normal distribution.
 
     Parameters
     ----------

@@ -1,132 +1,255 @@
-"""What the settings of a linear hypothesis mean on a sample, in names and terms."""
+"""What the parameters of a linear hypothesis mean on a sample: its terms, tests and designs."""
 
 from collections import defaultdict
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from skwy._data.column import read_numbers
+from skwy._data.grouping import Grouping
 from skwy._data.sample import Sample
-from skwy._hypotheses.base import named_columns, own_settings
+from skwy._hypotheses.base import for_each_outcome, named_columns
+from skwy._hypotheses.expressions import parse
+from skwy._hypotheses.info import Label
 from skwy._hypotheses.linear import terms
-from skwy._hypotheses.linear.settings import Settings
 from skwy._hypotheses.linear.terms import Term, Variable
-from skwy._hypotheses.results import Label, Traits
-from skwy._hypotheses.targets import JointTest, Targets
-from skwy._utils.checks import as_names
+from skwy._kernels.contrasts import Contrast, JointTest, covariance_pairs, each_term
+from skwy._kernels.least_squares import Design, by_missing_rows
+from skwy._utils.checks import as_names, check_count, check_flags, check_option
 from skwy._utils.typing import Array, Names
 
 
-class Share(NamedTuple):
-    """The settings that outcomes must have in common to share a model."""
-
-    controls: tuple[Term, ...]
-    weights: tuple[str, ...]
-
-
+@dataclass(frozen=True)
 class Specification:
-    def __init__(self, settings: Settings, sample: Sample) -> None:
-        self.settings, self.sample = settings, sample
-        self.is_mean = settings.regressors is None
-        self.absorbed = as_names(settings.absorb)
-        self.has_constant = not self.is_mean and (settings.fit_intercept or bool(self.absorbed))
-        self.outcomes = self._outcomes()
-        self.shares = self._shares()
-        self.regressors = terms.parse_terms(sample, settings.regressors)
-        controls = [term for share in self.shares for term in share.controls]
-        self.tested = self._expand(self.regressors, controls + self.regressors)
-        instruments = terms.parse_terms(sample, settings.instruments)
-        self.instruments = self._expand(instruments, controls + instruments)
-        self.targets = self._targets()
-        self.clusters = sample.clusters if settings.cov == "robust" else None
-        if settings.cluster is not None:
-            self.clusters = sample.named_clusters(settings.cluster)
-        self.segments = sample.segments(settings.subgroups)
-        self.adjusters = [name for term in controls for name in term] + self.absorbed
+    """A sample with the parameters of `IVRegression`. Without regressors, the model is a mean."""
 
-    def labels(self) -> list[Label]:
-        columns = [self._columns(j) for j in range(len(self.targets.names))]
-        bases = [tuple(terms.base_levels(self.sample, own)) for own in columns]
-        return [
-            Label(outcome, None if self.is_mean else name, subgroup, own or (outcome,), base)
-            for subgroup, _ in self.segments
-            for name, own, base in zip(self.targets.names, columns, bases, strict=True)
-            for outcome in self.outcomes
-        ]
+    sample: Sample
+    regressors: Names = None
+    instruments: Names = None
+    outcomes: Names = None
+    controls: Names = None
+    contrasts: Names = None
+    subgroups: Names = None
+    absorb: Names = None
+    weights: Names = None
+    cov: str = "robust"
+    cluster: Names = None
+    lags: int | None = None
+    fit_intercept: bool = True
+    null: Any = 0.0
+    alternative: Any = "two-sided"
+    jointly: bool = False  # one F test of a category's indicators
 
-    def traits(self) -> Traits:
-        cluster = as_names(self.settings.cluster)
-        tested = sorted({term for own in self.targets.terms for term in own})
-        variables = [] if self.is_mean else [self.tested[term] for term in tested]
-        return Traits(
-            outcomes=self.outcomes,
-            terms={v.name: v.columns for v in variables},
-            adjusters=self.adjusters,
-            instruments=[name for v in self.instruments for name in v.columns],
-            takes_every_column=self.settings.outcomes is None,
-            label_columns=cluster + self.absorbed,
-            cluster=cluster[0] if cluster else None,
-            uses_clusters=self.clusters is not None,
-            shifted_null=not self.targets.vanish_at_zero,
-        )
+    def __post_init__(self) -> None:
+        check_option("cov", self.cov, ["robust", "classical", "hac"])
+        check_flags(fit_intercept=self.fit_intercept)
+        if self.cov == "hac":
+            check_count("With cov='hac', lags", self.lags, minimum=0)
+        elif self.lags is not None:
+            raise ValueError(f"lags applies to cov='hac' only, not to cov={self.cov!r}.")
+        if self.cluster is not None and self.cov != "robust":
+            raise ValueError(
+                f"cluster= asks for cluster-robust errors, but cov={self.cov!r}. Drop one, or name "
+                "the clusters on the resampler."
+            )
 
-    def fixed_columns(self) -> list[str]:
-        """The columns that settle which rows a model has, and their weights and groups."""
-        weights = named_columns(self.settings.weights)
-        subgroups, cluster = as_names(self.settings.subgroups), as_names(self.settings.cluster)
-        return weights + subgroups + cluster + self.absorbed
+    @property
+    def is_mean(self) -> bool:
+        return self.regressors is None
 
-    def columns(self) -> list[str]:
-        design = [name for v in self.tested + self.instruments for name in v.columns]
-        return list(dict.fromkeys(design + self.adjusters + self.fixed_columns() + self.outcomes))
-
-    def controls_of(self, share: Share) -> list[Variable]:
-        return self._expand(list(share.controls), [*self.regressors, *share.controls])
-
-    def _outcomes(self) -> list[str]:
-        settings, sample = self.settings, self.sample
-        if settings.outcomes is not None:
-            outcomes = as_names(settings.outcomes)
-        elif sample.y is None and not self.is_mean:
+    @cached_property
+    def outcome_names(self) -> list[str]:
+        if self.outcomes is not None:
+            names = as_names(self.outcomes)
+        elif self.sample.y is None and not self.is_mean:
             raise ValueError(
                 "There are no outcomes: pass them as fit(X, y), or name them with outcomes=."
             )
         else:
-            roles = settings.weights, settings.subgroups, settings.cluster
-            outcomes = sample.outcomes(name for names in roles for name in named_columns(names))
-        if not outcomes:
+            names = self.sample.outcomes(self.fixed_columns)
+        if not names:
             raise ValueError("There are no outcomes to test.")
-        return outcomes
+        return names
 
-    def _shares(self) -> dict[Share, Array]:
-        """The outcomes that have each pair of controls and weights."""
-        given = {"controls": self.settings.controls, "weights": self.settings.weights}
-        if not any(isinstance(setting, Mapping) for setting in given.values()):
-            return {self._share(*given.values()): np.arange(len(self.outcomes))}
-        shares = defaultdict(list)
-        own = (own_settings(name, setting, self.outcomes) for name, setting in given.items())
-        for position, pair in enumerate(zip(*own, strict=True)):
-            shares[self._share(*pair)].append(position)
-        return {share: np.array(members) for share, members in shares.items()}
+    @cached_property
+    def tested(self) -> list[Variable]:
+        return self._expand(self._regressor_terms, self._control_terms + self._regressor_terms)
 
-    def _share(self, controls: Names, weights: Names) -> Share:
-        return Share(tuple(terms.parse_terms(self.sample, controls)), tuple(as_names(weights)))
+    @cached_property
+    def excluded_instruments(self) -> list[Variable]:
+        instruments = terms.parse_terms(self.sample, self.instruments)
+        return self._expand(instruments, self._control_terms + instruments)
 
-    def _expand(self, own: list[Term], model: list[Term]) -> list[Variable]:
-        ordered = list(dict.fromkeys(sorted(model, key=lambda term: term not in self.regressors)))
-        return terms.expand(self.sample, own, ordered, intercept=self.has_constant)
-
-    def _targets(self) -> Targets:
+    @cached_property
+    def tests(self) -> list[Contrast]:
         names = ["mean"] if self.is_mean else [variable.name for variable in self.tested]
-        if self.settings.instruments is not None and len(self.instruments) < len(names):
+        if self.instruments is not None and len(self.excluded_instruments) < len(names):
             raise ValueError(
                 f"{len(names)} regressors need at least as many instruments; got "
-                f"{len(self.instruments)}. Exogenous variables go in controls=."
+                f"{len(self.excluded_instruments)}. Exogenous variables go in controls=."
             )
-        if self.settings.jointly and len(names) > 1:
-            return JointTest(":".join(self.regressors[0]), names)
-        return Targets(names, self.settings.contrasts)
+        if self.jointly and len(names) > 1:
+            program = tuple(("term", position) for position in range(len(names)))
+            return [JointTest(":".join(self._regressor_terms[0]), program)]
+        return each_term(names) if self.contrasts is None else parse(self.contrasts, names)
 
-    def _columns(self, target: int) -> tuple[str, ...]:
-        variables = [] if self.is_mean else [self.tested[t] for t in self.targets.terms[target]]
-        return tuple(dict.fromkeys(name for variable in variables for name in variable.columns))
+    @cached_property
+    def clusters(self) -> Grouping | None:
+        if self.cluster is not None:
+            return self.sample.named_clusters(self.cluster)
+        return self.sample.clusters if self.cov == "robust" else None
+
+    @cached_property
+    def labels(self) -> list[Label]:
+        """By subgroup, then test, then outcome."""
+        outcomes, described = self.outcome_names, []
+        for test in self.tests:
+            names = tuple(dict.fromkeys(n for v in self.variables_of(test) for n in v.columns))
+            bases = tuple(terms.base_levels(self.sample, names))
+            described.append((None if self.is_mean else test.text, names, bases))
+        return [
+            Label(outcome, term, subgroup, names or (outcome,), bases)
+            for subgroup, _ in self._segments
+            for term, names, bases in described
+            for outcome in outcomes
+        ]
+
+    @property
+    def covariates(self) -> list[str]:
+        return [name for term in self._control_terms for name in term] + as_names(self.absorb)
+
+    @property
+    def fixed_columns(self) -> list[str]:
+        """The columns that settle which rows a design has, and their weights and groups."""
+        roles = self.weights, self.subgroups, self.cluster, self.absorb
+        return [name for role in roles for name in named_columns(role)]
+
+    @property
+    def columns(self) -> list[str]:
+        design = [name for v in self.tested + self.excluded_instruments for name in v.columns]
+        return list(
+            dict.fromkeys(design + self.covariates + self.fixed_columns + self.outcome_names)
+        )
+
+    def variables_of(self, test: Contrast) -> list[Variable]:
+        return [] if self.is_mean else [self.tested[term] for term in test.terms]
+
+    def regressors_by_role(self, outcome: int) -> dict[str, list[Variable]]:
+        """The variables of an outcome's design, under the names of `Design`'s fields."""
+        controls = list(next(c for (c, _), members in self._models.items() if outcome in members))
+        roles = {"tested": self.tested, "instruments": self.excluded_instruments}
+        roles["controls"] = self._expand(controls, self._regressor_terms + controls)
+        return {role: variables for role, variables in roles.items() if variables}
+
+    def designs(self) -> Iterator[Design]:
+        """Outcomes share a design if they share subgroup, controls, weights and missing rows."""
+        sample, values = self.sample, self.sample.matrix(self.outcome_names)
+        absorbed = {name: sample.labels(name).values for name in as_names(self.absorb)}
+        index = np.arange(len(self.labels)).reshape(len(self._segments), len(self.tests), -1)
+        for (_, weight_names), members in self._models.items():
+            weights = _read_weights(sample, weight_names)
+            roles = self.regressors_by_role(members[0])
+            columns = {role: terms.evaluate(sample, variables) for role, variables in roles.items()}
+            is_usable = np.ones(sample.n_rows, dtype=bool) if weights is None else weights > 0
+            for array in [*absorbed.values(), *columns.values()]:
+                is_usable &= ~np.isnan(array).reshape(-1, sample.n_rows).any(axis=0)
+            for tests, (_, segment) in zip(index, self._segments, strict=True):
+                rows = segment[is_usable[segment]]
+                if absorbed and self.cov != "hac":  # rows sorted by level are quicker to demean
+                    rows = rows[np.argsort(next(iter(absorbed.values()))[rows], kind="stable")]
+                for outcomes, kept, y in by_missing_rows(values, members, rows):
+                    design = self._empty_design(kept, tests[:, outcomes], weights, absorbed)
+                    regressors = {role: x.take(kept, axis=-1) for role, x in columns.items()}
+                    yield design.with_columns(outcomes=y[None], **regressors)
+
+    @property
+    def _has_constant(self) -> bool:
+        return not self.is_mean and (self.fit_intercept or bool(as_names(self.absorb)))
+
+    @cached_property
+    def _segments(self) -> list[tuple[Any, Array]]:
+        return self.sample.segments(self.subgroups)
+
+    @cached_property
+    def _regressor_terms(self) -> list[Term]:
+        return terms.parse_terms(self.sample, self.regressors)
+
+    @property
+    def _control_terms(self) -> list[Term]:
+        return [term for controls, _ in self._models for term in controls]
+
+    @cached_property
+    def _models(self) -> dict[tuple[tuple[Term, ...], tuple[str, ...]], Array]:
+        """The outcomes that have each pair of controls and weights."""
+
+        def key(controls: Names, weights: Names) -> tuple[tuple[Term, ...], tuple[str, ...]]:
+            return tuple(terms.parse_terms(self.sample, controls)), tuple(as_names(weights))
+
+        if not isinstance(self.controls, Mapping) and not isinstance(self.weights, Mapping):
+            return {key(self.controls, self.weights): np.arange(len(self.outcome_names))}
+        models = defaultdict(list)
+        controls = for_each_outcome("controls", self.controls, self.outcome_names)
+        weights = for_each_outcome("weights", self.weights, self.outcome_names)
+        for outcome, pair in enumerate(zip(controls, weights, strict=True)):
+            models[key(*pair)].append(outcome)
+        return {model: np.array(members) for model, members in models.items()}
+
+    def _expand(self, some: list[Term], model: list[Term]) -> list[Variable]:
+        tested_first = sorted(model, key=lambda term: term not in self._regressor_terms)
+        ordered = list(dict.fromkeys(tested_first))
+        return terms.expand(self.sample, some, ordered, intercept=self._has_constant)
+
+    def _empty_design(
+        self, rows: Array, index: Array, weights: Array | None, absorbed: dict[str, Array]
+    ) -> Design:
+        """A design on `rows`, with all but its columns. A mean is a regression on 1."""
+        clusters = self.clusters and Grouping(self.clusters.codes[rows])
+        design = Design.empty(
+            rows,
+            index,
+            has_constant=self._has_constant,
+            weights=None if weights is None else weights[rows],
+            clusters=clusters,
+            pairs=covariance_pairs(max(len(self.tested), 1), self.tests),
+            cov=self.cov,
+            lags=self.lags or 0,
+        )
+        if self.is_mean:
+            return replace(design, tested=np.ones((1, 1, len(rows))), is_mean=True)
+        return _absorbing(design, absorbed) if absorbed else design
+
+
+def _absorbing(design: Design, labels: dict[str, Array]) -> Design:
+    """The column with the most levels is swept out by demeaning. Any others become indicators."""
+    groups = {name: Grouping(values[design.rows]) for name, values in labels.items()}
+    clusters, n_rows = design.clusters, len(design.rows)
+    # Whether levels are nested in the clusters is settled on the data, and kernels keep to it.
+    nested = {n for n, each in groups.items() if clusters and each.holds_constant(clusters.codes)}
+    largest, *others = sorted(groups, key=lambda name: -groups[name].size)
+    others.sort(key=lambda name: name not in nested)
+    indicators = [np.empty((0, n_rows))]
+    for name in others:
+        terms.check_indicators(name, groups[name].size, n_rows)
+        indicators.append(np.arange(groups[name].size)[:, None] == groups[name].codes)
+    return replace(
+        design,
+        levels=groups[largest],
+        absorbs=True,
+        indicators=np.concatenate(indicators)[None],
+        levels_count_in_k=largest not in nested,
+        n_nested_indicators=sum(groups[name].size for name in others if name in nested),
+    )
+
+
+def _read_weights(sample: Sample, names: tuple[str, ...]) -> Array | None:
+    if not names:
+        return None
+    if len(names) > 1:
+        raise ValueError("weights must be the name of one column, or a dict of such by outcome.")
+    weights = sample.read(names[0], read_numbers).values
+    if (weights < 0).any():
+        raise ValueError(f"The weights {names[0]!r} have negative values: {np.nanmin(weights)}.")
+    return weights

@@ -1,0 +1,118 @@
+"""Pair the hypotheses with a resampler: choose it, give it its design, and make its draws."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from skwy._data.column import holds_numbers
+from skwy._data.sample import Sample
+from skwy._engine.design_checks import check_design, check_resampler
+from skwy._engine.family import Family, Listed, Member
+from skwy._hypotheses.base import Hypothesis
+from skwy._hypotheses.callables import BoundCallable
+from skwy._kernels.influence import covariance_root
+from skwy._resampling.base import DrawRequest, Draws, Resampler
+from skwy._resampling.reassignments import StratifiedPermutation
+from skwy._resampling.rows import Bootstrap, ClusterBootstrap
+from skwy._utils.checks import listing
+from skwy.exceptions import DesignError
+
+
+def permutes_by_default(hypotheses: Listed) -> bool:
+    return all(isinstance(h, Hypothesis) and h._permutes_by_default for _, h in hypotheses)
+
+
+def choose_resampler(
+    given: Any, hypotheses: Listed, sample: Sample, *, may_permute: bool = True
+) -> tuple[Resampler, Sample]:
+    """A copy of the given resampler or the default, and the sample with its clusters and strata."""
+    named = {n for _, h in hypotheses if isinstance(h, Hypothesis) for n in h._cluster_columns}
+    if given is None and may_permute and permutes_by_default(hypotheses):
+        given = StratifiedPermutation()
+    elif given is None:
+        given = ClusterBootstrap() if sample.clusters or named else Bootstrap()
+    elif not isinstance(given, Resampler):
+        raise TypeError(
+            f"resampler must be an instance of a Resampler, such as Bootstrap(); got {given!r}."
+        )
+    if not isinstance(getattr(given, "imposes_null", None), bool | np.bool_):
+        raise TypeError(f"{type(given).__name__} must set imposes_null to True or False.")
+    resampler = copy.copy(given)
+    if (
+        isinstance(resampler, ClusterBootstrap)
+        and resampler.cluster is None
+        and not sample.clusters
+    ):
+        if len(named) > 1:
+            raise DesignError(
+                f"The hypotheses name several clusters, {listing(sorted(named))}. Give the widest "
+                "to ClusterBootstrap."
+            )
+        resampler.cluster = next(iter(named), None)
+    if sample.strata and (resampler._is_custom or not resampler._takes_strata):
+        raise DesignError(
+            f"{type(resampler).__name__} cannot draw within strata. Drop strata=, or use "
+            "Bootstrap, ClusterBootstrap, StratifiedPermutation or FreedmanLane."
+        )
+    if resampler._is_custom:
+        return resampler, sample
+    cluster = resampler.cluster if resampler._takes_clusters else None
+    return resampler, sample.with_design(
+        cluster, resampler.strata if resampler._takes_strata else None
+    )
+
+
+def make_draws(
+    resampler: Resampler, family: Family, n_resamples: int, seed: int, *, strict: bool
+) -> Draws:
+    check_resampler(resampler, family)
+    request = draw_request(family, n_resamples, seed)
+    draws = (
+        Resampler._draws(resampler, request) if resampler._is_custom else resampler._draws(request)
+    )
+    check_design(family, draws, type(resampler).__name__, strict=strict)
+    return draws
+
+
+def draw_request(family: Family, n_resamples: int, seed: int) -> DrawRequest:
+    sample, size = family.sample, family.size
+    return DrawRequest(
+        sample,
+        int(n_resamples),
+        seed,
+        label_columns=[name for info in family.infos for name in info.label_columns],
+        variables=[name for info in family.infos for name in info.variables],
+        null_means=lambda: _null_means(family),
+        estimate_root=lambda: covariance_root(
+            family.collect(lambda h: h.influence()), size, sample.n_rows, sample.clusters
+        ),
+        residual_root=lambda: covariance_root(
+            family.collect(lambda h: h.residuals()), size, sample.n_rows, None
+        ),
+    )
+
+
+def _null_means(family: Family) -> dict[str, float]:
+    """The columns whose signs flip for callables. Built-ins flip their own residuals."""
+    means: dict[str, float] = {}
+    for member in family.members:
+        if isinstance(member.hypothesis, BoundCallable):
+            for name, null in _nulls_by_column(member, family.sample):
+                if means.setdefault(name, null) != null:
+                    raise DesignError(
+                        f"SignFlip flips {name!r} about the null, but the hypotheses give it "
+                        "several. Subtract each null from its outcome, or use Mean."
+                    )
+    return means
+
+
+def _nulls_by_column(member: Member, sample: Sample) -> list[tuple[str, float]]:
+    info, nulls = member.hypothesis.info, np.nan_to_num(member.hypothesis.observed.null).tolist()
+    if info.labels and info.outcomes:
+        names = [str(label.outcome) for label in info.labels]
+    else:
+        names = [name for name in sample.outcomes([]) if holds_numbers(sample.series(name))]
+    if len(names) == len(nulls):
+        return list(zip(names, nulls, strict=True))
+    return [(name, null) for name in names for null in set(nulls)]

@@ -1,0 +1,192 @@
+"""The hypotheses of A/B tests."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skwy._data.sample import Sample
+from skwy._hypotheses.arms.layout import ArmsHypothesis
+from skwy._hypotheses.arms.means import BoundMeans
+from skwy._hypotheses.arms.quantiles import BoundQuantiles
+from skwy._hypotheses.base import for_each_outcome, named_columns
+from skwy._utils.checks import as_names, check_flags, check_share
+from skwy._utils.docs import fill
+from skwy._utils.typing import Names
+
+Pairs = Literal["control", "all"]
+
+
+@fill
+class MeanDifference(ArmsHypothesis):
+    """Welch's tests of the difference in means between arms.
+
+    With clusters, such as users with several rows each, the mean is still that of the rows, and
+    its variance is that of the clusters.
+
+    Parameters
+    ----------
+    {variant}
+    {metrics}
+    {control}
+    covariates : str, list of str or dict, optional
+        Columns measured before the experiment, for CUPED, or a dict from metric to its own. Their
+        slopes are fitted on the two compared arms together. A row that lacks one is left out.
+    {relative}
+    {subgroups}
+    {pairs}
+    {null}
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skwy import HolmAdjuster, MeanDifference
+    >>> users = pd.DataFrame({"arm": ["new"] * 3 + ["control"] * 3, "spend": [4, 6, 9, 1, 3, 5]})
+    >>> HolmAdjuster(MeanDifference("arm", "spend")).fit(users).pvalues_.round(6)
+    array([0.150556])
+    """
+
+    def __init__(
+        self,
+        variant: str,
+        metrics: Names = None,
+        *,
+        control: Any = None,
+        covariates: Names = None,
+        relative: bool = False,
+        subgroups: Names = None,
+        pairs: Pairs = "control",
+        null: Any = 0.0,
+        alternative: Any = "two-sided",
+    ) -> None:
+        self.variant = variant
+        self.metrics = metrics
+        self.control = control
+        self.covariates = covariates
+        self.relative = relative
+        self.subgroups = subgroups
+        self.pairs = pairs
+        self.null = null
+        self.alternative = alternative
+
+    def _bind(self, sample: Sample) -> BoundMeans:
+        check_flags(relative=self.relative)
+        metrics = self._metrics(self.metrics, sample, named_columns(self.covariates))
+        covariates = [
+            as_names(each) for each in for_each_outcome("covariates", self.covariates, metrics)
+        ]
+        return BoundMeans(self, sample, [(m, (m,)) for m in metrics], covariates, self.relative)
+
+
+@fill
+class RatioDifference(ArmsHypothesis):
+    """Delta-method tests of the difference in ratios of sums, such as clicks per view.
+
+    Parameters
+    ----------
+    {variant}
+    ratios : dict
+        From a name to the columns ``(numerator, denominator)``.
+    {control}
+    {relative}
+    {subgroups}
+    {pairs}
+    {null}
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skwy import RatioDifference
+    >>> users = pd.DataFrame({"arm": [0, 0, 0, 1, 1, 1],
+    ...                       "clicks": [1, 0, 1, 2, 1, 3], "views": [4, 2, 4, 5, 4, 6]})
+    >>> RatioDifference("arm", {"ctr": ("clicks", "views")})(users).value.round(6)
+    array([0.2])
+    """
+
+    def __init__(
+        self,
+        variant: str,
+        ratios: Mapping[str, tuple[str, str]],
+        *,
+        control: Any = None,
+        relative: bool = False,
+        subgroups: Names = None,
+        pairs: Pairs = "control",
+        null: Any = 0.0,
+        alternative: Any = "two-sided",
+    ) -> None:
+        self.variant = variant
+        self.ratios = ratios
+        self.control = control
+        self.relative = relative
+        self.subgroups = subgroups
+        self.pairs = pairs
+        self.null = null
+        self.alternative = alternative
+
+    def _bind(self, sample: Sample) -> BoundMeans:
+        check_flags(relative=self.relative)
+        given = self.ratios.items() if isinstance(self.ratios, Mapping) else []
+        ratios = [(str(name), tuple(as_names(columns))) for name, columns in given]
+        if not ratios or any(len(columns) != 2 for _, columns in ratios):
+            raise ValueError(
+                "ratios must be a dict from a name to (numerator, denominator); got "
+                f"{self.ratios!r}."
+            )
+        return BoundMeans(self, sample, ratios, [], self.relative)
+
+
+@fill
+class QuantileDifference(ArmsHypothesis):
+    """Tests of the difference in quantiles between arms, such as median or 95th-percentile latency.
+
+    A quantile has no standard error of its own, so the spread of the draws stands in, and a
+    resampler is needed.
+
+    Parameters
+    ----------
+    {variant}
+    {metrics}
+    q : float or list of float, default=0.5
+        The quantiles, which interpolate linearly as :func:`numpy.quantile` does.
+    {control}
+    {subgroups}
+    {pairs}
+    {null}
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skwy import QuantileDifference
+    >>> users = pd.DataFrame({"arm": [0, 0, 0, 1, 1, 1], "wait": [1, 3, 50, 4, 6, 9]})
+    >>> QuantileDifference("arm", "wait")(users).value
+    array([3.])
+    """
+
+    def __init__(
+        self,
+        variant: str,
+        metrics: Names = None,
+        q: ArrayLike = 0.5,
+        *,
+        control: Any = None,
+        subgroups: Names = None,
+        pairs: Pairs = "control",
+        null: Any = 0.0,
+        alternative: Any = "two-sided",
+    ) -> None:
+        self.variant = variant
+        self.metrics = metrics
+        self.q = q
+        self.control = control
+        self.subgroups = subgroups
+        self.pairs = pairs
+        self.null = null
+        self.alternative = alternative
+
+    def _bind(self, sample: Sample) -> BoundQuantiles:
+        q = np.ravel(self.q)
+        for level in q.tolist() or [self.q]:
+            check_share("q", level)
+        return BoundQuantiles(self, sample, self._metrics(self.metrics, sample, []), q)

@@ -1,0 +1,177 @@
+"""The arms and segments of an experiment, and which are compared."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from skwy._data.column import read_categories
+from skwy._data.sample import Sample
+from skwy._hypotheses.base import BoundHypothesis, Builtin, nulls, sides
+from skwy._hypotheses.info import HypothesisInfo, Label, short_names
+from skwy._hypotheses.linear.terms import check_indicators
+from skwy._hypotheses.stacking import stacked_kernel
+from skwy._kernels.sums import Kernel
+from skwy._procedures.distributions import ReferenceDistribution, StudentT
+from skwy._procedures.statistics import Estimates, Observed
+from skwy._resampling.base import Draws
+from skwy._resampling.reassignments import Reassignments
+from skwy._resampling.rows import RowDraws
+from skwy._utils.checks import as_names, check_option, listing, suggestion
+from skwy._utils.typing import Array, Names
+
+#: The numbers of the treated cell and of the control cell. A *cell* is one arm in one segment.
+Comparison = tuple[int, ...]
+
+#: With more values than this, to stack a copy of the data for each takes too much memory.
+_MOST_STACKED = 64
+
+
+class ArmsHypothesis(Builtin):
+    """A hypothesis that compares arms."""
+
+    variant: str
+    control: Any
+    subgroups: Names
+    pairs: str
+    null: Any
+    alternative: Any
+
+    @abstractmethod
+    def _bind(self, sample: Sample) -> "BoundArms": ...
+
+    def _metrics(self, metrics: Names, sample: Sample, roles: list[str]) -> list[str]:
+        roles = [*roles, str(self.variant), *as_names(self.subgroups)]
+        names = sample.outcomes(roles) if metrics is None else as_names(metrics)
+        if not names:
+            raise ValueError("There are no metrics to test.")
+        return names
+
+
+class BoundArms(BoundHypothesis, ABC):
+    """Hypotheses are ordered by comparison, then quantile, then metric."""
+
+    has_stderr = True
+
+    def __init__(
+        self,
+        hypothesis: ArmsHypothesis,
+        sample: Sample,
+        metrics: list[tuple[str, tuple[str, ...]]],  # each name, with its columns
+        covariates: Sequence[str] = (),
+        quantiles: Sequence[float | None] = (None,),
+    ) -> None:
+        self.hypothesis, self.sample, self.variant = hypothesis, sample, str(hypothesis.variant)
+        check_option("pairs", hypothesis.pairs, ["control", "all"])
+        column = sample.read(self.variant, read_categories)
+        self.arms = list(column.levels or ())
+        check_indicators(self.variant, len(self.arms) - 1, 0)
+        if len(self.arms) < 2:
+            raise ValueError(
+                f"{self.variant!r} must have at least two arms; it has "
+                f"{listing(self.arms) or 'none'}."
+            )
+        pairs = self._pairs()
+        self.terms = [" vs ".join(str(self.arms[arm]) for arm in pair) for pair in pairs]
+        self.cell_rows: list[Array] = []
+        self.comparisons: list[Comparison] = []
+        self.labels: list[Label] = []
+        for segment, rows in sample.segments(hypothesis.subgroups):
+            first, arms = len(self.cell_rows), column.values[rows]
+            self.cell_rows += [rows[arms == arm] for arm in range(len(self.arms))]
+            self.comparisons += [tuple(first + arm for arm in pair) for pair in pairs]
+            self.labels += [
+                Label(name, term, segment, columns, quantile=q)
+                for term in self.terms
+                for q in quantiles
+                for name, columns in metrics
+            ]
+        #: The hypotheses of each comparison.
+        self.index = np.arange(len(self.labels)).reshape(len(self.comparisons), -1)
+        self.outcomes = list(dict.fromkeys(name for _, columns in metrics for name in columns))
+        self.covariates, self.null = covariates, nulls(hypothesis.null, self.labels)
+
+    @cached_property
+    def observed(self) -> Observed:
+        side = sides(self.hypothesis.alternative, len(self.labels), self.labels)
+        return Observed.of(self._estimates(), self._distribution(side), self.null, self.has_stderr)
+
+    @cached_property
+    def info(self) -> HypothesisInfo:
+        return HypothesisInfo(
+            labels=self.labels,
+            # With its metric in it, a stored name stays the same when a metric is added.
+            names=short_names(self.labels, keep_outcome=True),
+            reasons=self._reasons(),
+            outcomes=self.outcomes,
+            terms={term: [self.variant] for term in self.terms},
+            covariates=self.covariates,
+            takes_every_column=vars(self.hypothesis).get("metrics", ()) is None,
+            uses_clusters=self.sample.clusters is not None,
+        )
+
+    def kernel(self, draws: Draws) -> Kernel | None:
+        if isinstance(draws, RowDraws):
+            return self._row_kernel(draws)
+        if not isinstance(draws, Reassignments):
+            return None
+
+        def kernel_on(stack: Sample, picks: RowDraws) -> Kernel | None:
+            stacked = self.hypothesis._bind(stack)
+            return stacked.kernel(picks) if stacked.labels == self.labels else None
+
+        roles = [
+            self.variant,
+            *as_names(self.hypothesis.subgroups),
+            *self.outcomes,
+            *self.covariates,
+        ]
+        return stacked_kernel(
+            kernel_on,
+            self.sample,
+            draws,
+            columns=list(dict.fromkeys(roles)),
+            most_values=_MOST_STACKED,
+        )
+
+    @abstractmethod
+    def _estimates(self) -> Estimates: ...
+
+    @abstractmethod
+    def _reasons(self) -> Mapping[int, str]: ...
+
+    @abstractmethod
+    def _row_kernel(self, draws: RowDraws) -> Kernel | None: ...
+
+    def _distribution(self, side: Array) -> ReferenceDistribution:
+        return StudentT(side)
+
+    def _pairs(self) -> list[Comparison]:
+        control = self._control()
+        others = [arm for arm in range(len(self.arms)) if arm != control]
+        if self.hypothesis.pairs == "control":
+            return [(arm, control) for arm in others]
+        return [(later, earlier) for earlier, later in combinations([control, *others], 2)]
+
+    def _control(self) -> int:
+        control, texts = self.hypothesis.control, [str(arm) for arm in self.arms]
+        if control is not None:
+            if control in self.arms:
+                return self.arms.index(control)
+            if str(control) in texts:
+                return texts.index(str(control))
+            raise ValueError(
+                f"{self.variant!r} has no arm {control!r}. {suggestion(str(control), texts)}"
+            )
+        found = [
+            i for i, text in enumerate(texts) if text.strip().lower() in ("0", "false", "control")
+        ]
+        if len(found) != 1 and self.hypothesis.pairs == "control":
+            raise ValueError(
+                f"Which arm of {self.variant!r} is the control? Pass control= with one of "
+                f"{listing(self.arms)}."
+            )
+        return found[0] if found else 0

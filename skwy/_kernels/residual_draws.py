@@ -1,0 +1,150 @@
+"""Regressions with new residuals: the wild and residual bootstraps, Freedman-Lane.
+
+For each hypothesis:
+
+1. Fit the model with the null imposed (or without, for draws that do not impose it), giving
+   coefficients β and residuals e.
+2. Make new residuals e* from e, as the kind of draw says, and new outcomes y* = Xβ + e*.
+3. Fit the whole model on y*. Its coefficients are β + Ae*, and its residuals are those of e*, so
+   only e* needs to be regressed.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from skwy._kernels import covariance
+from skwy._kernels.contrasts import Contrast, contrast_kernel
+from skwy._kernels.least_squares import Coefficients, LeastSquares, orthonormal
+from skwy._kernels.sums import CANCELLATION_TOL, BlockFit, Kernel, by_unit, refit_ill_conditioned
+from skwy._resampling.residuals import ResidualDraws
+from skwy._resampling.wild import WildWeights
+from skwy._utils.arrays import CACHE, chunks, dot
+from skwy._utils.typing import Array
+
+
+def residual_kernel(
+    solvers: Sequence[LeastSquares], contrasts: list[Contrast], null: Array, draws: ResidualDraws
+) -> Kernel:
+    parts = []
+    for solver in solvers:
+        index = solver.design.index
+        if draws.imposes_null:
+            for contrast, tests in zip(contrasts, index, strict=True):
+                coef, residuals = restricted_fit(solver, contrast, null[tests])
+                fit = _block_fit(solver, draws.subset(tests), coef, residuals)
+                parts.append((tests, [contrast], fit))
+        else:
+            fit = _block_fit(solver, draws.subset(index[0]), solver.coef, solver.residuals)
+            parts.append((index, contrasts, fit))
+    return contrast_kernel(parts, len(null))
+
+
+def restricted_fit(solver: LeastSquares, contrast: Contrast, null: Array) -> tuple[Array, Array]:
+    """Step 1: coefficients (terms × outcomes) and residuals, with the contrast held at `null`."""
+    coef = contrast.restrict(solver.coef, (solver.pinv @ solver.pinv.mT)[0], null)
+    return coef, solver.residuals + np.dot(np.nan_to_num(solver.coef - coef).T, solver.tested[0])
+
+
+def _block_fit(
+    solver: LeastSquares, draws: ResidualDraws, coef: Array, residuals: Array
+) -> BlockFit:
+    design = solver.design
+
+    def directly(block: Array, outcomes: Array | None) -> Coefficients:
+        """Steps 2 and 3."""
+        chosen = slice(None) if outcomes is None else outcomes
+        e_star = draws.residuals(block, residuals[chosen], design.rows)
+        if solver.root_weights is not None:  # the solver will weight them again
+            e_star = e_star / solver.root_weights
+        return solver.fit(e_star, offset=coef[:, chosen])
+
+    is_plain = design.instruments is None and design.cov != "hac" and solver.identified.all()
+    if (
+        isinstance(draws, WildWeights)
+        and is_plain
+        and design.groups_lie_within(draws.clusters_of(design.rows))
+    ):
+        return WildFromSums(solver, draws, coef, residuals, directly)
+    return BlockFit(design, directly)
+
+
+class WildFromSums(BlockFit):
+    """The wild bootstrap without new residuals.
+
+    In an orthonormal basis x of the design, e* = v e has the coefficients δ = Σ v x e, and the
+    residuals v e - x'δ. Their squares, and their sums by cluster, follow from sums in v.
+    """
+
+    def __init__(
+        self,
+        solver: LeastSquares,
+        draws: WildWeights,
+        coef: Array,
+        residuals: Array,
+        directly: Callable,
+    ) -> None:
+        super().__init__(solver.design, directly)
+        design, pinv = solver.design, solver.pinv[0]
+        self.solver, self.coef, self.are_signs = solver, coef, draws.are_signs
+        units = draws.units_of(design.rows)
+        basis = np.concatenate([solver.nuisance_basis(), orthonormal(solver.tested)[0]])
+        self.basis_to_terms = pinv @ basis.T
+        row_weights = covariance.pair_products(pinv, design.pairs)
+        self.bread = row_weights.sum(axis=1)
+        self.residual_variance = dot(residuals, residuals) / len(units)
+        if design.clusters is not None:
+            self.cluster_units = units[design.clusters.first]
+            self.scores = covariance.cluster_sums(pinv, residuals, design.clusters)
+            self.score_slopes = covariance.cluster_sums(pinv, basis, design.clusters)
+            cross = covariance.cluster_sums(basis, residuals, design.clusters)
+            self.summands = [by_unit(self.cluster_units, cross.reshape(-1, design.clusters.size))]
+            return
+        features = [_row_products(basis, residuals)]
+        if design.cov == "robust":
+            features.append(_row_products(row_weights, features[0]))
+        else:
+            row_weights = np.ones((1, len(units)))
+        self.summands = [by_unit(units, each) for each in features]
+        self.gram = (row_weights[:, None] * basis) @ basis.T
+        self.squares = by_unit(units, _row_products(row_weights, residuals**2))
+
+    def __call__(self, sums: list[Array], block: Array) -> Coefficients:
+        design, solver, (n_terms, n_columns) = self.design, self.solver, self.basis_to_terms.shape
+        shift = sums[0].reshape(len(block), n_columns, -1)  # δ
+        if design.clusters is None:
+            cov = self._row_covariance(sums[-1], block, shift)
+        else:
+            cov = self._cluster_covariance(block, shift)
+        coef = self.coef + self.basis_to_terms @ shift
+        fit = design.corrected(coef, cov, solver.n_obs, solver.rank, solver.n_clusters)
+
+        usual = self.bread[:n_terms, None] * self.residual_variance
+        has_cancelled = (cov[:, :n_terms] <= CANCELLATION_TOL * usual).any(axis=1)
+        doubtful = has_cancelled & (self.residual_variance > 0)
+        return refit_ill_conditioned(fit, doubtful, lambda d, j: self.directly(block[d], j))
+
+    def _row_covariance(self, cross: Array, block: Array, shift: Array) -> Array:
+        units, features = self.squares
+        squares = features.sum(axis=1) if self.are_signs else block[:, units] ** 2 @ features.T
+        squares = squares.reshape(-1, len(self.gram), shift.shape[2])
+        cross = cross.reshape(len(block), len(self.gram), *shift.shape[1:])
+        total = covariance.shifted_squares(squares, cross, self.gram, shift[:, None])
+        if self.design.cov == "robust":
+            return total
+        return covariance.classical(self.bread, total[:, 0], self.solver.n_obs)
+
+    def _cluster_covariance(self, block: Array, shift: Array) -> Array:
+        result = np.empty((len(block), len(self.design.pairs), shift.shape[2]))
+        v = block[:, None, self.cluster_units]
+        for draws in chunks(len(block), CACHE // self.scores.size):
+            # S*_g = v_g Σ_g a e - δ'Σ_g a x
+            by_term = zip(self.scores, self.score_slopes, strict=True)
+            scores = [v[draws] * score - shift[draws].mT @ slopes for score, slopes in by_term]
+            result[draws] = covariance.clustered(scores, self.design.pairs)
+        return result
+
+
+def _row_products(a: Array, b: Array) -> Array:
+    """Every row of `a` times every row of `b`."""
+    return (a[:, None] * b).reshape(-1, a.shape[1])

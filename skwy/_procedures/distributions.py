@@ -1,0 +1,197 @@
+"""Reference distributions: from statistics to p-values and back.
+
+A *score* is a statistic turned so that larger is more extreme: |t|, t or -t, by the alternative.
+P-values are handled as logarithms, which still order statistics whose p-values underflow to 0.
+"""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from skwy._utils.typing import Array
+
+SIDES = {"two-sided": 0, "greater": 1, "less": -1}
+
+#: Below this, SciPy's tail areas are about to underflow, and an expansion takes over.
+_FAR_TAIL = 1e-290
+
+
+@dataclass(frozen=True)
+class ReferenceDistribution(ABC):
+    """The null distributions of some statistics.
+
+    Each field has an entry for each hypothesis, and hypotheses are the last axis of every
+    argument. The degrees of freedom `df` are an argument, because they vary from draw to draw.
+    """
+
+    side: Array  # values of SIDES
+
+    @abstractmethod
+    def logsf(self, score: Array, df: Array) -> Array:
+        """The logarithm of the p-value."""
+
+    @abstractmethod
+    def isf(self, level: Any, df: Array) -> Array:
+        """The critical value: the score whose p-value is `level`."""
+
+    @property
+    def has_estimate(self) -> Array:
+        """Where the statistic is (estimate - null) / stderr, and so can be recentred."""
+        return np.zeros(len(self.side), dtype=bool)
+
+    def score(self, statistic: Array) -> Array:
+        if not self.side.any():
+            return np.abs(statistic)
+        sign = np.where(self.side < 0, -1, 1)
+        return np.where(self.side == 0, np.abs(statistic), sign * statistic)
+
+    def as_t(self, score: Array, df: Array) -> Array:
+        """The score on the scale of max-t: the |z| that has the same p-value."""
+        return -special.ndtri_exp(self.logsf(score, df) - np.log(2))
+
+    def is_shared(self, df: Array) -> bool:
+        """Whether equal scores mean equal p-values for all the hypotheses."""
+        parameters = vars(self) | {"side": self.side == 0, "df": df}
+        return all((values == values.flat[0]).all() for values in parameters.values())
+
+    def subset(self, index: Array | slice) -> "ReferenceDistribution":
+        return type(self)(**{name: values[index] for name, values in vars(self).items()})
+
+
+@dataclass(frozen=True)
+class StudentT(ReferenceDistribution):
+    """Student's t, which is the normal distribution where `df` is infinite."""
+
+    @property
+    def has_estimate(self) -> Array:
+        return np.ones(len(self.side), dtype=bool)
+
+    def logsf(self, score: Array, df: Array) -> Array:
+        score, df = np.broadcast_arrays(score, df)
+        tail = special.stdtr(df, -score)
+        log_tail, far = np.log(np.maximum(tail, _FAR_TAIL)), tail < _FAR_TAIL
+        if far.any():
+            t, df = score[far], df[far]
+            with np.errstate(all="ignore"):
+                student = _log_far_tail(t**2, 1.0, df) - np.log(2)  # t² is F(1, df)
+            log_tail[far] = np.where(np.isinf(df), special.log_ndtr(-t), student)
+        return np.minimum(log_tail + np.log(2) * (self.side == 0), 0.0)
+
+    def isf(self, level: Any, df: Array) -> Array:
+        tail = level / np.where(self.side == 0, 2, 1)
+        return np.where(tail > 0, -special.stdtrit(df, tail), np.inf)
+
+    def as_t(self, score: Array, df: Array) -> Array:
+        return score
+
+
+@dataclass(frozen=True)
+class FisherF(ReferenceDistribution):
+    """F with `df_num` and `df` degrees of freedom."""
+
+    df_num: Array
+
+    def logsf(self, score: Array, df: Array) -> Array:
+        score, df_num, df = np.broadcast_arrays(score, self.df_num, df)
+        tail = special.fdtrc(df_num, df, np.maximum(score, 0))
+        log_tail, far = np.log(np.maximum(tail, _FAR_TAIL)), tail < _FAR_TAIL
+        log_tail[far] = _log_far_tail(score[far], df_num[far], df[far])
+        return log_tail
+
+    def isf(self, level: Any, df: Array) -> Array:
+        x = special.betaincinv(df / 2, self.df_num / 2, level)  # x = df / (df + df_num F)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return df / self.df_num * (1 / x - 1)
+
+
+@dataclass(frozen=True)
+class NegLogP(ReferenceDistribution):
+    """A bare p-value, whose statistic is -log p."""
+
+    def logsf(self, score: Array, df: Array) -> Array:
+        return -score
+
+    def isf(self, level: Any, df: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return -np.log(level) * np.ones(len(self.side))
+
+
+@dataclass(frozen=True)
+class Mixed(ReferenceDistribution):
+    """Several kinds of statistic. Each part gives some hypotheses and their distribution."""
+
+    parts: list[tuple[Array, ReferenceDistribution]]
+
+    @property
+    def has_estimate(self) -> Array:
+        return self._by_part(lambda part, side: part.has_estimate, self.side) > 0
+
+    def score(self, statistic: Array) -> Array:
+        return self._by_part(lambda part, *values: part.score(*values), statistic)
+
+    def logsf(self, score: Array, df: Array) -> Array:
+        return self._by_part(lambda part, *values: part.logsf(*values), score, df)
+
+    def isf(self, level: Any, df: Array) -> Array:
+        return self._by_part(lambda part, *values: part.isf(*values), level, df)
+
+    def as_t(self, score: Array, df: Array) -> Array:
+        return self._by_part(lambda part, *values: part.as_t(*values), score, df)
+
+    def is_shared(self, df: Array) -> bool:
+        return False
+
+    def subset(self, index: Array | slice) -> ReferenceDistribution:
+        chosen, parts = np.arange(len(self.side))[index], []
+        for members, part in self.parts:
+            kept = np.flatnonzero(np.isin(chosen, members))
+            if len(kept):
+                parts.append((kept, part.subset(np.searchsorted(members, chosen[kept]))))
+        return parts[0][1] if len(parts) == 1 else Mixed(self.side[index], parts)
+
+    def _by_part(self, method: Callable[..., Array], *arguments: Any) -> Array:
+        arrays = np.broadcast_arrays(*arguments)
+        result = np.empty(arrays[0].shape)
+        for members, part in self.parts:
+            result[..., members] = method(part, *(array[..., members] for array in arrays))
+        return result
+
+
+def concatenate(distributions: Sequence[ReferenceDistribution]) -> ReferenceDistribution:
+    """One distribution for the hypotheses of all, in order."""
+    by_kind, start = defaultdict(list), 0
+    for each in distributions:
+        size = len(each.side)
+        for members, part in each.parts if isinstance(each, Mixed) else [(np.arange(size), each)]:
+            by_kind[type(part)].append((start + members, vars(part).values()))
+        start += size
+    parts = []
+    for kind, pieces in by_kind.items():
+        members, fields = zip(*pieces, strict=True)
+        merged = kind(*map(np.concatenate, zip(*fields, strict=True)))
+        parts.append((np.concatenate(members), merged))
+    sides = np.concatenate([each.side for each in distributions])
+    return parts[0][1] if len(parts) == 1 else Mixed(sides, parts)
+
+
+def neg_log_p(pvalues: Any) -> Array:
+    """-log p, which is finite even where p is 0."""
+    return -np.log(np.maximum(pvalues, np.finfo(float).smallest_subnormal))
+
+
+def _log_far_tail(f: Array, df_num: Any, df: Array) -> Array:
+    """log P(F > f) = log I_x(a, b), from the first term of its continued fraction.
+
+    I_x(a, b) ≈ x^a (1 - x)^b / (a B(a, b)) / (1 - x (a + b) / (a + 1)), as x = df / (df + df_num f)
+    goes to 0.
+    """
+    a, b = df / 2, df_num / 2
+    log_x = -np.log1p(f * df_num / df)
+    x = np.exp(log_x)
+    leading = a * log_x + b * np.log1p(-x) - np.log(a) - special.betaln(a, b)
+    return leading - np.log1p(-x * (a + b) / (a + 1))

@@ -1,0 +1,215 @@
+"""What all resamplers, and all kinds of draw, have in common."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+from numpy.random import Generator
+from sklearn.base import BaseEstimator
+
+from skwy._data.grouping import Grouping
+from skwy._data.sample import Dataset, Sample
+from skwy._data.table import as_table
+from skwy._resampling.streams import Source, Stream, generator
+from skwy._utils.typing import Array, Data, Names
+from skwy.exceptions import DesignError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Draws:
+    """The draws of one fit. A *unit* is a cluster if `clusters` is set, and else a row."""
+
+    source: Source
+    imposes_null: bool
+    clusters: Grouping | None = None
+    are_subsamples: bool = False
+    #: What turns θ* - θ, and t*, into stand-ins for θ - truth and t. Subsampling needs them.
+    deviation_scale: float = 1.0
+    statistic_scale: float = 1.0
+
+    #: Whether a draw holds the clusters together, or has no say in the matter.
+    trusted_with_clusters: ClassVar[bool] = False
+    #: Whether `dataset` can give a draw as new data, for any hypothesis to be refitted on.
+    has_datasets: ClassVar[bool] = True
+
+    @property
+    def n_draws(self) -> int:
+        return self.source.n_draws
+
+    @property
+    def block_size(self) -> int:
+        """How many draws fill about 32 MB."""
+        return max(2**22 // max(self.source.width, 1), 1)
+
+    @property
+    def takes_null_on_trust(self) -> bool:
+        """Whether it is up to the user's code that the null holds in the draws."""
+        return False
+
+    def units_of(self, rows: Array) -> Array:
+        return rows if self.clusters is None else self.clusters.codes[rows]
+
+    def clusters_of(self, rows: Array) -> Array | None:
+        return None if self.clusters is None else self.clusters.codes[rows]
+
+    def block(self, numbers: range) -> Array:
+        return np.concatenate(list(self.source.chunks(numbers)))
+
+    def datasets(self, sample: Sample, numbers: range) -> Iterator[Dataset]:
+        for chunk in self.source.chunks(numbers):
+            for draw in chunk:
+                yield self.dataset(sample, draw)
+
+    def dataset(self, sample: Sample, draw: Array) -> Dataset:
+        """One draw as new data."""
+        raise NotImplementedError
+
+    def subset(self, hypotheses: Array | slice) -> Self:
+        """The draws as some of the hypotheses see them."""
+        return self
+
+
+@dataclass(frozen=True, kw_only=True)
+class UserDraws(Draws):
+    """Data sets made by the user's code. The source gives each one's seed."""
+
+    make: Callable[[Dataset, np.random.Generator], Dataset]
+
+    trusted_with_clusters = True
+
+    @property
+    def takes_null_on_trust(self) -> bool:
+        return self.imposes_null
+
+    def dataset(self, sample: Sample, draw: Array) -> Dataset:
+        return self.make(sample.replaced({}), generator(int(draw), 0))
+
+
+@dataclass(frozen=True)
+class DrawRequest:
+    """What a resampler is told of a fit. What few resamplers need is computed on demand."""
+
+    sample: Sample
+    n_resamples: int
+    seed: int
+    #: The columns by which the hypotheses cluster, or which they absorb.
+    label_columns: Sequence[str]
+    #: The columns that they take as variables.
+    variables: Sequence[str]
+    #: The outcome columns, each with its mean under the null.
+    null_means: Callable[[], dict[str, float]]
+    #: Square roots of the joint covariance of the estimates, and of the residuals.
+    estimate_root: Callable[[], Array]
+    residual_root: Callable[[], Array]
+
+    @property
+    def n_units(self) -> int:
+        return self.sample.clusters.size if self.sample.clusters else self.sample.n_rows
+
+    def stream(self, generate: Callable[[np.random.Generator, int], Array], width: int) -> Stream:
+        return Stream(generate, width, self.n_resamples, self.seed)
+
+    def user_draws(
+        self, make: Callable[[Dataset, np.random.Generator], Dataset], imposes_null: bool
+    ) -> UserDraws:
+        seeds = self.stream(lambda rng, size: rng.integers(2**63, size=size), 1)
+        return UserDraws(source=seeds, imposes_null=imposes_null, make=make)
+
+
+def strata_of_units(sample: Sample, clusters: Grouping | None) -> Grouping:
+    """The strata of the clusters, or else of the rows; one stratum if there are none."""
+    codes = sample.strata.codes if sample.strata else np.zeros(sample.n_rows, dtype=np.intp)
+    return Grouping(codes if clusters is None else codes[clusters.first])
+
+
+def normal(shape: tuple[int, ...], rng: Generator, size: int) -> Array:
+    return rng.standard_normal((size, *shape))
+
+
+class Resampler(BaseEstimator):
+    """Base class of resamplers.
+
+    To write your own, set `imposes_null` and write :meth:`resample`. As in any scikit-learn
+    estimator, ``__init__`` should only store its arguments. Every hypothesis is refitted on each
+    of its draws.
+
+    Attributes
+    ----------
+    imposes_null : bool
+        True if the null hypotheses hold in the draws, as under a permutation. False if the draws
+        vary about the observed estimates, as under a bootstrap.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skwy import Regression, Resampler, WestfallYoung
+    >>> class Rotation(Resampler):
+    ...     imposes_null = True
+    ...
+    ...     def resample(self, X, y, rng):
+    ...         return X, np.roll(y, rng.integers(len(y)), axis=0)
+    >>> X = np.random.default_rng(0).normal(size=(200, 1))
+    >>> test = WestfallYoung(Regression("x0"), Rotation(), n_resamples=199, random_state=0)
+    >>> test.fit(X, X[:, 0] + X[::-1, 0] ** 2).rejected_
+    array([ True])
+    """
+
+    #: Whether it has the parameters `cluster` and `strata`.
+    _takes_clusters: ClassVar[bool] = False
+    _takes_strata: ClassVar[bool] = False
+    #: What the draws are made from, if not from the data alone.
+    _needs: str | None = None
+    cluster: Names
+    strata: Names
+
+    @property
+    def imposes_null(self) -> bool:
+        """Whether the null hypotheses hold in the draws."""
+        if "imposes_null" not in vars(self):
+            raise AttributeError(f"{type(self).__name__} must set imposes_null to True or False.")
+        return vars(self)["imposes_null"]
+
+    @imposes_null.setter
+    def imposes_null(self, value: bool) -> None:
+        self.__dict__["imposes_null"] = value
+
+    def resample(self, X: Data, y: Data, rng: np.random.Generator) -> tuple[Data, Data]:
+        """Make one draw. Only your own resamplers need this method.
+
+        Parameters
+        ----------
+        X, y : array-like
+            Copies of the data, in the types given to ``fit``. `y` may be None.
+        rng : numpy.random.Generator
+            The draw's own generator. Take all randomness from it.
+
+        Returns
+        -------
+        X, y : array-like
+            The resampled data.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} has no resample(self, X, y, rng). A resampler of your own must "
+            "write it; the built-in ones make their draws in an adjuster's fit."
+        )
+
+    @property
+    def _is_custom(self) -> bool:
+        """A subclass's own `resample` replaces whatever it inherits."""
+        return type(self).resample is not Resampler.resample
+
+    def _draws(self, request: DrawRequest) -> Draws:
+        if request.sample.clusters is not None:
+            raise DesignError(
+                f"The groups given to fit cannot follow the rows that {type(self).__name__} draws. "
+                "Put them in a column of X, and name it in the hypotheses with cluster=."
+            )
+        return request.user_draws(self._dataset, bool(self.imposes_null))
+
+    def _dataset(self, data: Dataset, rng: np.random.Generator) -> Dataset:
+        result = self.resample(data.X, data.y, rng)
+        if not isinstance(result, tuple | list) or len(result) != 2:
+            raise TypeError(f"{type(self).__name__}.resample must return a pair (X, y).")
+        X, y = (None if part is None else as_table(part, "X").fresh() for part in result)
+        return Dataset(X, y, None)

@@ -1,1 +1,0 @@
-"""The resamplers: settings that make draws for a sample."""

@@ -1,0 +1,206 @@
+"""Draws that keep the design and make new residuals e*, so that y* = Xβ + e*.
+
+`_kernels/residual_draws.py` supplies β and the residuals e that these draws start from.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar, Self
+
+import numpy as np
+
+from skwy._data.sample import Dataset
+from skwy._data.table import as_table
+from skwy._resampling.base import DrawRequest, Draws, Resampler, normal, strata_of_units
+from skwy._resampling.permutations import permutations
+from skwy._utils.checks import check_flags
+from skwy._utils.typing import Array, Data, Names
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResidualDraws(Draws, ABC):
+    has_datasets: ClassVar[bool] = False
+
+    @abstractmethod
+    def residuals(self, block: Array, residuals: Array, rows: Array) -> Array:
+        """e* as draws × outcomes × rows, from the residuals (outcomes × rows) at `rows`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class PermutedResiduals(ResidualDraws):
+    """Freedman and Lane (1983): e* is a permutation of the restricted model's residuals.
+
+    A block is draws × rows of the row whose residual each one takes.
+    """
+
+    def residuals(self, block: Array, residuals: Array, rows: Array) -> Array:
+        position = _positions(rows, block.shape[1])
+        donors = block[:, rows]
+        # Following the permutation past rows that the model lacks gives a permutation of its own.
+        lost = np.nonzero(position[donors] < 0)
+        while len(lost[0]):
+            donors[lost] = block[lost[0], donors[lost]]
+            still = position[donors[lost]] < 0
+            lost = lost[0][still], lost[1][still]
+        return residuals.take(position[donors], axis=1).swapaxes(0, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResampledResiduals(ResidualDraws):
+    """A block is draws × 2 × rows of uniforms: a donor, and a spare if the model lacks that row."""
+
+    def residuals(self, block: Array, residuals: Array, rows: Array) -> Array:
+        n_rows = block.shape[2]
+        donors = _positions(rows, n_rows)[(block[:, 0, rows] * n_rows).astype(np.intp)]
+        if len(rows) < n_rows:
+            donors = np.where(donors < 0, (block[:, 1, rows] * len(rows)).astype(np.intp), donors)
+        centred = residuals - residuals.sum(axis=1, keepdims=True) / max(len(rows), 1)
+        return centred.take(donors, axis=1).swapaxes(0, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NormalResiduals(ResidualDraws):
+    """A block is draws × independent normals × rows."""
+
+    #: Hypotheses × independent normals. Times its transpose, it is the residuals' covariance.
+    root: Array
+
+    def subset(self, hypotheses: Array | slice) -> Self:
+        return replace(self, root=self.root[hypotheses])
+
+    def residuals(self, block: Array, residuals: Array, rows: Array) -> Array:
+        return self.root @ block.take(rows, axis=2)
+
+
+def _positions(rows: Array, n_rows: int) -> Array:
+    """Each row's position in `rows`, or -1."""
+    position = np.full(n_rows, -1)
+    position[rows] = np.arange(len(rows))
+    return position
+
+
+class OptionalNull(Resampler):
+    impose_null: bool
+
+    @property  # type: ignore[misc]
+    def imposes_null(self) -> bool:
+        """Whether the null hypotheses hold in the draws."""
+        check_flags(impose_null=self.impose_null)
+        return bool(self.impose_null)
+
+
+class FreedmanLane(Resampler):
+    """Permute the residuals of the model without the tested term.
+
+    This is the permutation test for a term that is correlated with the controls. It works with
+    the built-in hypotheses only.
+
+    Parameters
+    ----------
+    strata : str or list of str, optional
+        Columns within whose groups the residuals are permuted.
+
+    Examples
+    --------
+    >>> from skwy import FreedmanLane, Regression, WestfallYoung
+    >>> test = WestfallYoung(Regression("dose", controls=["age"]), FreedmanLane())
+    """
+
+    imposes_null = True
+    _takes_strata = True
+    _needs = "residuals"
+
+    def __init__(self, *, strata: Names = None) -> None:
+        self.strata = strata
+
+    def _draws(self, request: DrawRequest) -> PermutedResiduals:
+        rows, strata = np.arange(request.sample.n_rows), strata_of_units(request.sample, None)
+        source = permutations(rows, strata, request.n_resamples, request.seed)
+        return PermutedResiduals(source=source, imposes_null=True)
+
+
+class ResidualBootstrap(OptionalNull):
+    """Draw rows of residuals with replacement.
+
+    It assumes that all residuals have one distribution, and works with built-in hypotheses only.
+
+    Parameters
+    ----------
+    impose_null : bool, default=True
+        Whether each hypothesis uses the residuals of its own restricted model.
+
+    Examples
+    --------
+    >>> from skwy import ResidualBootstrap
+    >>> ResidualBootstrap(impose_null=False).imposes_null
+    False
+    """
+
+    _needs = "residuals"
+
+    def __init__(self, *, impose_null: bool = True) -> None:
+        self.impose_null = impose_null
+
+    def _draws(self, request: DrawRequest) -> ResampledResiduals:
+        n = request.sample.n_rows
+        source = request.stream(lambda rng, size: rng.random((size, 2, n)), 2 * n)
+        return ResampledResiduals(source=source, imposes_null=self.imposes_null)
+
+
+class ParametricBootstrap(OptionalNull):
+    """Draw the outcomes from a model.
+
+    Parameters
+    ----------
+    simulate : callable, optional
+        ``simulate(X, y, rng)`` returns a new y, and then any hypothesis works. By default,
+        residuals are normal with the observed covariance, which needs built-in hypotheses.
+    impose_null : bool, default=True
+        Whether the null hypotheses hold in the draws. With `simulate`, this states what it does.
+
+    Examples
+    --------
+    >>> from skwy import ParametricBootstrap
+    >>> def no_effect(X, y, rng):
+    ...     return rng.poisson(y.mean(axis=0), size=y.shape)
+    >>> resampler = ParametricBootstrap(no_effect)
+    """
+
+    def __init__(
+        self,
+        simulate: Callable[[Data, Data, np.random.Generator], Data] | None = None,
+        *,
+        impose_null: bool = True,
+    ) -> None:
+        self.simulate = simulate
+        self.impose_null = impose_null
+
+    @property
+    def _needs(self) -> str | None:  # type: ignore[override]
+        return "residuals, without simulate" if self.simulate is None else None
+
+    def _draws(self, request: DrawRequest) -> Draws:
+        if self.simulate is not None:
+            if request.sample.y is None:
+                raise ValueError("simulate draws a new y, so pass the outcomes as fit(X, y).")
+            return request.user_draws(partial(_simulated, self.simulate), self.imposes_null)
+        root = request.residual_root()
+        shape = root.shape[1], request.sample.n_rows
+        source = request.stream(partial(normal, shape), shape[0] * shape[1])
+        return NormalResiduals(source=source, imposes_null=self.imposes_null, root=root)
+
+
+def _simulated(simulate: Callable, data: Dataset, rng: np.random.Generator) -> Dataset:
+    """The data with a simulated y, which keeps the names of the real one."""
+    own = data.copy()
+    old = as_table(data.y, "y")
+    new = as_table(simulate(own.X, own.y, rng), "The result of simulate")
+    if (new.n_rows, len(new.names)) != (old.n_rows, len(old.names)):
+        raise ValueError(
+            f"simulate must return a y of shape {old.data.shape}; got {new.data.shape}."
+        )
+    sources = old.names if set(new.names) == set(old.names) else new.names
+    columns = {n: new.series(s).array for n, s in zip(old.names, sources, strict=True)}
+    return Dataset(data.X, old.replaced(columns), data.groups)

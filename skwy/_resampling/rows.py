@@ -1,0 +1,336 @@
+"""Draws that repeat some rows or clusters and leave others out: the pairs bootstrap and its kin."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from numbers import Real
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from scipy import sparse
+
+from skwy._data.column import (
+    holds_numbers,
+    read_labels,
+)
+from skwy._data.grouping import Grouping, fresh_labels
+from skwy._data.sample import Dataset, Sample
+from skwy._data.table import Table, as_table
+from skwy._resampling.base import DrawRequest, Draws, Resampler, strata_of_units
+from skwy._resampling.streams import Stream
+from skwy._utils.checks import as_names, check_count, check_flags, check_option
+from skwy._utils.typing import Array, Data, Names
+from skwy.exceptions import DesignError
+
+_SHORT = 2**16
+
+
+@dataclass(frozen=True, kw_only=True)
+class RowDraws(Draws):
+    """The source gives the units picked, in order. A block is draws × units of repeat counts."""
+
+    n_units: int
+    #: Columns whose groups lie inside the clusters, and get new labels in each copy of one.
+    relabelled: Mapping[str, Array] = field(default_factory=dict)
+
+    @property
+    def block_size(self) -> int:
+        return max(2**25 // self.n_units, 32)  # fewer draws would starve the matrix product
+
+    def block(self, numbers: range) -> Array:
+        counts = np.empty((len(numbers), self.n_units), dtype=np.uint8)
+        start = 0
+        for picks in self.source.chunks(numbers):
+            # A sparse matrix adds up repeated entries, and unlike bincount lets other threads run.
+            bounds = np.arange(0, picks.size + 1, picks.shape[1], dtype=picks.dtype)
+            entries = np.ones(picks.size, dtype=np.uint8), picks.ravel(), bounds
+            part = counts[start : start + len(picks)]
+            sparse.csr_array(entries, shape=part.shape).toarray(out=part)
+            start += len(picks)
+        return counts
+
+    def dataset(self, sample: Sample, draw: Array) -> Dataset:
+        if self.clusters is None:
+            labels = None if sample.cluster_labels is None else sample.cluster_labels[draw]
+            return Dataset(sample.X.take(draw), sample.y and sample.y.take(draw), labels)
+        sizes = self.clusters.counts[draw]
+        copies = np.arange(len(draw)).repeat(sizes)
+        shifts = self.clusters.starts[draw] - (sizes.cumsum() - sizes)
+        rows = self.clusters.order[np.arange(len(copies)) + shifts[copies]]
+        y = sample.y and self._take(sample.y, rows, copies)
+        return Dataset(self._take(sample.X, rows, copies), y, copies)
+
+    def _take(self, table: Table, rows: Array, copies: Array) -> Data:
+        labels = {
+            name: _like(table.series(name), fresh_labels(values[rows], copies))
+            for name, values in self.relabelled.items()
+            if name in table
+        }
+        data = table.take(rows)
+        return as_table(data, table.prefix).replaced(labels) if labels else data
+
+
+def _like(old: pd.Series, labels: Array) -> Array:
+    """New labels are text unless the old were numbers, or a model would fit them a slope."""
+    if holds_numbers(old):
+        return labels
+    return np.where(np.isnan(labels), None, np.char.mod("cluster %.0f", labels))  # type: ignore[call-overload]
+
+
+class Bootstrap(Resampler):
+    """Draw rows with replacement.
+
+    Parameters
+    ----------
+    strata : str or list of str, optional
+        Columns within whose groups the rows are drawn, so that each group keeps its size.
+
+    See Also
+    --------
+    ClusterBootstrap : For rows that are not independent.
+
+    Examples
+    --------
+    >>> from skwy import Bootstrap
+    >>> Bootstrap(strata="site").imposes_null
+    False
+    """
+
+    imposes_null = False
+    _takes_strata = True
+
+    def __init__(self, *, strata: Names = None) -> None:
+        self.strata = strata
+
+    def _draws(self, request: DrawRequest) -> RowDraws:
+        source = _bootstrap(request, None)
+        return RowDraws(source=source, imposes_null=False, n_units=request.sample.n_rows)
+
+
+class ClusterBootstrap(Resampler):
+    """Draw whole clusters with replacement.
+
+    A cluster that is drawn twice counts as two. With fewer than about 20 clusters, prefer
+    :class:`WildBootstrap` or :class:`StratifiedPermutation`.
+
+    Parameters
+    ----------
+    cluster : str, optional
+        The column of cluster labels. By default, the `groups` given to ``fit``, or else the
+        column that the hypotheses name.
+    strata : str or list of str, optional
+        Columns within whose groups the clusters are drawn.
+    relabel : bool, default=True
+        Whether a callable sees a new label for each drawn cluster in the `cluster` column. Turn
+        it off if that column is also a variable of the model.
+
+    Examples
+    --------
+    >>> from skwy import ClusterBootstrap, Regression, WestfallYoung
+    >>> test = WestfallYoung(Regression("treat"), ClusterBootstrap("school"))
+    >>> test.get_params()["resampler__cluster"]
+    'school'
+    """
+
+    imposes_null = False
+    _takes_clusters = _takes_strata = True
+
+    def __init__(
+        self, cluster: Names = None, *, strata: Names = None, relabel: bool = True
+    ) -> None:
+        self.cluster = cluster
+        self.strata = strata
+        self.relabel = relabel
+
+    def _draws(self, request: DrawRequest) -> RowDraws:
+        check_flags(relabel=self.relabel)
+        sample, clusters = request.sample, request.sample.clusters
+        if clusters is None:
+            raise DesignError(
+                "ClusterBootstrap was given no clusters. Name their column with cluster=, or call "
+                "fit(X, y, groups=labels). In a pipeline or a search, route them: call "
+                "sklearn.set_config(enable_metadata_routing=True), and "
+                ".set_fit_request(groups=True) on this estimator."
+            )
+        names = as_names(self.cluster)
+        if any(name in request.variables and holds_numbers(sample.series(name)) for name in names):
+            names = []  # a quantity keeps its values
+        names = [*names, *request.label_columns] if self.relabel else []
+        labels = {name: sample.read(name, read_labels).values for name in names if name in sample}
+        return RowDraws(
+            source=_bootstrap(request, clusters),
+            imposes_null=False,
+            clusters=clusters,
+            n_units=clusters.size,
+            relabelled={name: v for name, v in labels.items() if clusters.nests(v)},
+        )
+
+
+class BlockBootstrap(Resampler):
+    """Draw runs of consecutive rows, for time series.
+
+    The rows must be in time order. Pair it with ``cov="hac"``.
+
+    Parameters
+    ----------
+    block_size : int, optional
+        The length of a run; for ``"stationary"``, its mean. By default ⌈n^(1/3)⌉.
+    kind : {"moving", "circular", "stationary"}, default="moving"
+        Moving blocks lie inside the series. The others wrap round its end, and stationary ones
+        have random, geometric lengths.
+
+    Examples
+    --------
+    >>> from skwy import BlockBootstrap, Mean, RomanoWolf
+    >>> test = RomanoWolf(Mean(cov="hac", lags=5), BlockBootstrap(10, kind="stationary"))
+    """
+
+    imposes_null = False
+
+    def __init__(
+        self,
+        block_size: int | None = None,
+        *,
+        kind: Literal["moving", "circular", "stationary"] = "moving",
+    ) -> None:
+        self.block_size = block_size
+        self.kind = kind
+
+    def _draws(self, request: DrawRequest) -> RowDraws:
+        check_option("kind", self.kind, ["moving", "circular", "stationary"])
+        n = request.sample.n_rows
+        length = _part_of(n, "block_size", self.block_size, power=1 / 3)
+        generate = {
+            "moving": partial(_fixed_blocks, n, length, n - length + 1),
+            "circular": partial(_fixed_blocks, n, length, n),
+            "stationary": partial(_geometric_blocks, n, length),
+        }[self.kind]
+        return RowDraws(source=request.stream(generate, n), imposes_null=False, n_units=n)
+
+
+class Subsampling(Resampler):
+    """Draw m of the n rows, for estimates on which the bootstrap fails, such as a maximum.
+
+    Parameters
+    ----------
+    size : int, optional
+        m. By default ⌈n^(2/3)⌉.
+    replace : bool, default=False
+        Whether to draw with replacement: the m-out-of-n bootstrap.
+    rate : float, default=0.5
+        The estimate's error shrinks as n^(-rate), so deviations are scaled by (m/n)^rate.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skwy import BootstrapInference, Estimate, Subsampling
+    >>> x = np.random.default_rng(0).uniform(size=1000)
+    >>> top = BootstrapInference(lambda X, y: Estimate(X.max()), Subsampling(rate=1),
+    ...                          n_resamples=999, random_state=0)
+    >>> top.fit(x).conf_int().round(2).to_numpy()
+    array([[1., 1.]])
+    """
+
+    imposes_null = False
+
+    def __init__(
+        self, size: int | None = None, *, replace: bool = False, rate: float = 0.5
+    ) -> None:
+        self.size = size
+        self.replace = replace
+        self.rate = rate
+
+    def _draws(self, request: DrawRequest) -> RowDraws:
+        check_flags(replace=self.replace)
+        if not isinstance(self.rate, Real) or not 0 < self.rate < np.inf:
+            raise ValueError(f"rate must be a positive number; got {self.rate!r}.")
+        n = request.sample.n_rows
+        m = _part_of(n, "size", self.size, power=2 / 3, whole=self.replace)
+        scheme = _with_replacement if self.replace else _without_replacement
+        # Without replacement, a subsample of m varies less, by the factor √(1 - m/n).
+        finite_population = 1.0 if self.replace or self.rate != 0.5 else (1 - m / n) ** -0.5
+        return RowDraws(
+            source=request.stream(partial(scheme, n, m), n),
+            imposes_null=False,
+            n_units=n,
+            are_subsamples=True,
+            deviation_scale=(m / n) ** self.rate * finite_population,
+            statistic_scale=finite_population,
+        )
+
+
+def _bootstrap(request: DrawRequest, clusters: Grouping | None) -> Stream:
+    n = clusters.size if clusters else request.sample.n_rows
+    if request.sample.strata is None:
+        return request.stream(partial(_with_replacement, n, n), n)
+    strata = strata_of_units(request.sample, clusters)
+    return request.stream(partial(_within_strata, strata), n)
+
+
+def _part_of(n: int, name: str, size: int | None, *, power: float, whole: bool = False) -> int:
+    """A number of rows out of n, by default ⌈n^power⌉."""
+    if size is None:
+        size = int(np.ceil(n**power - 1e-9))
+    check_count(name, size)
+    if size > (n if whole else n - 1):
+        raise DesignError(f"{name}={size} leaves nothing to draw from {n} rows. Make it smaller.")
+    return size
+
+
+def _with_replacement(n: int, m: int, rng: Generator, size: int) -> Array:
+    """m of n units."""
+    if n > _SHORT:
+        return _picks_by_run(n, m, rng, size)
+    if not 2**10 < n <= 2**14:
+        return rng.integers(n, size=(size, m), dtype=np.int32)
+    # Sixteen bits make a pick, which is twice as fast. The few that overshoot are made again.
+    picks = (_short_words(rng, size * m) // np.uint16(_SHORT // n)).astype(np.int32)
+    over = np.flatnonzero(picks >= n)
+    picks[over] = rng.integers(n, size=len(over), dtype=np.int32)
+    return picks.reshape(size, m)
+
+
+def _short_words(rng: Generator, count: int) -> Array:
+    return rng.bit_generator.random_raw(count // 4 + 1).view(np.uint16)[:count]
+
+
+def _picks_by_run(n: int, m: int, rng: Generator, size: int) -> Array:
+    picks = np.empty((size, m), dtype=np.int32)
+    # Picks that are split among runs of units first can later be counted within the cache, and
+    # a full run takes just 16 random bits a pick.
+    starts = np.arange(0, n, _SHORT, dtype=np.int32)
+    lengths = np.minimum(n - starts, _SHORT)
+    for draw in picks:
+        parts = np.split(draw, rng.multinomial(m, lengths / n).cumsum()[:-1])
+        for part, start, length in zip(parts, starts, lengths, strict=True):
+            if length == _SHORT:
+                within = _short_words(rng, len(part))
+            else:
+                within = rng.integers(length, size=len(part), dtype=np.uint16)
+            np.add(within, start, out=part)
+    return picks
+
+
+def _within_strata(strata: Grouping, rng: Generator, size: int) -> Array:
+    """For each unit, one of its stratum."""
+    offsets = rng.random((size, len(strata.codes))) * strata.counts[strata.codes]
+    return strata.order[strata.starts[strata.codes] + offsets.astype(np.intp)]
+
+
+def _without_replacement(n: int, m: int, rng: Generator, size: int) -> Array:
+    """m of n units, in their own order."""
+    return np.sort([rng.choice(n, m, replace=False, shuffle=False) for _ in range(size)], axis=1)
+
+
+def _fixed_blocks(n: int, length: int, n_starts: int, rng: Generator, size: int) -> Array:
+    starts = rng.integers(n_starts, size=(size, -(-n // length), 1))
+    return (starts + np.arange(length)).reshape(size, -1)[:, :n] % n
+
+
+def _geometric_blocks(n: int, length: int, rng: Generator, size: int) -> Array:
+    position = np.arange(n)
+    begun = np.maximum.accumulate((rng.random((size, n)) < 1 / length) * position, axis=1)
+    starts = np.take_along_axis(rng.integers(n, size=(size, n)), begun, axis=1)
+    return (starts + position - begun) % n

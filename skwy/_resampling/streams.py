@@ -1,0 +1,65 @@
+"""Numbered draws. What a draw holds depends on the seed, the design and its number alone."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from skwy._utils.typing import Array, Seed
+
+#: About how many numbers one generator makes. Changing it changes what a seed gives.
+_CHUNK = 2**19
+_MOST_DRAWS = 1024
+
+
+def resolve_seed(random_state: Seed) -> int:
+    """The integer that all of a fit's draws derive from."""
+    if isinstance(random_state, Integral) and int(random_state) >= 0:
+        return int(random_state)
+    if random_state is None:
+        random_state = np.random.default_rng()
+    if isinstance(random_state, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(random_state.bytes(16), "little")
+    raise ValueError(
+        "random_state must be None, a non-negative integer, a RandomState or a Generator; "
+        f"got {random_state!r}."
+    )
+
+
+def generator(seed: int, number: int) -> np.random.Generator:
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(number,))))
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Random draws, made in chunks that each have a generator of their own."""
+
+    generate: Callable[[np.random.Generator, int], Array]  # (rng, how many draws) -> draws × ...
+    width: int  # the numbers in one draw
+    n_draws: int
+    seed: int
+    most: int = _MOST_DRAWS  # in a chunk
+    exact = False
+
+    def chunks(self, numbers: range) -> Iterator[Array]:
+        size = 1 << (min(max(_CHUNK // max(self.width, 1), 1), self.most).bit_length() - 1)
+        for number in range(numbers.start // size, -(-numbers.stop // size)):
+            chunk = self.generate(generator(self.seed, number), size)
+            yield chunk[max(numbers.start - number * size, 0) : numbers.stop - number * size]
+
+
+@dataclass(frozen=True)
+class Enumeration:
+    """Every possible draw, once."""
+
+    unrank: Callable[[Array], Array]  # the draws' numbers -> draws × ...
+    width: int
+    n_draws: int
+    exact = True
+
+    def chunks(self, numbers: range) -> Iterator[Array]:
+        yield self.unrank(np.arange(numbers.start, numbers.stop))
+
+
+Source = Stream | Enumeration
