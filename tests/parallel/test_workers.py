@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import joblib
 import numpy as np
 import pytest
+from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info
 
@@ -24,6 +25,7 @@ from skwy import (
     WestfallYoung,
     WildBootstrap,
 )
+from skwy._parallel import schedule
 from skwy._parallel.thread_limits import thread_limit
 from skwy.exceptions import ResamplingError
 from tests.support import OUTCOMES, ignoring_advice, make_trial
@@ -62,17 +64,25 @@ def _nothing_global_changes():
 
     before, threads = state(), limits()
     yield
-    assert state()[1:] == before[1:]
-    assert not any("skwy" in entry[2].__module__ for entry in warnings.filters)
+    assert state() == before
     assert limits().items() >= threads.items()
 
 
+@two_cores
 @pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing"])
 @pytest.mark.parametrize(
     "resampler", [None, StratifiedPermutation("treat"), WildBootstrap()], ids=repr
 )
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_any_back_end_gives_the_same(trial, backend, resampler):
+def test_any_back_end_gives_the_same(trial, backend, resampler, monkeypatch):
+    monkeypatch.setattr(schedule, "_WORTH_THREADS", 0)  # or so short a fit would start no threads
+    pools, call = [], joblib.Parallel.__call__
+
+    def noting_the_pool(pool, tasks):
+        pools.append((type(pool._backend), pool.n_jobs))
+        return call(pool, tasks)
+
+    monkeypatch.setattr(joblib.Parallel, "__call__", noting_the_pool)
     model, options = (
         Regression("treat", [*OUTCOMES, "gappy"]),
         {"n_resamples": 2500, "keep_draws": True},
@@ -80,6 +90,7 @@ def test_any_back_end_gives_the_same(trial, backend, resampler):
     expected = fit(model, trial, resampler=resampler, **options)
     with joblib.parallel_config(backend=backend, n_jobs=2):
         result = fit(model, trial, resampler=resampler, **options)
+    assert pools == [(joblib.parallel.BACKENDS[backend], 2)]
     assert_array_equal(result.adjusted_pvalues_, expected.adjusted_pvalues_)
     assert_array_equal(result.null_statistics_, expected.null_statistics_)
 
@@ -234,8 +245,6 @@ def test_progress(capsys, monkeypatch, has_tqdm):
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
 def test_dask_gives_the_same_even_if_a_worker_is_restarted(trial, tmp_path):
-    from distributed import Client, LocalCluster
-
     log, marker, parent = tmp_path / "log", tmp_path / "died", os.getpid()
 
     def dies_once(X, y):
