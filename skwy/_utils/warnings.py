@@ -6,36 +6,64 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple
+
+import pandas as pd
 
 from skwy.exceptions import SkwyWarning
 
 #: (code, message) -> the names of the hypotheses concerned. Codes are listed in the manual.
 Records = dict[tuple[str, str], tuple[str, ...]]
 
+
+class _Collector(NamedTuple):
+    records: Records
+    adopts: bool
+
+
 #: Each thread has its own, so fits that run side by side never see each other's warnings.
-_records: ContextVar[Records | None] = ContextVar("skwy_warnings", default=None)
+_collector: ContextVar[_Collector | None] = ContextVar("skwy_warnings", default=None)
 
 
 def warn(code: str, message: str, hypotheses: Iterable[str] = ()) -> None:
     """Record a warning for the fit in progress. Outside a fit, raise it now."""
-    records = _records.get()
-    if records is None:
+    collector = _collector.get()
+    if collector is None:
         warn_at_caller(message, SkwyWarning)
     else:
-        records[code, message] = tuple(hypotheses)
+        collector.records[code, message] = tuple(hypotheses)
 
 
 @contextmanager
-def collecting() -> Iterator[Records]:
-    """Hold warnings back, and raise each once if the block ends without an exception."""
+def collecting(*, adopt: bool = False) -> Iterator[Records]:
+    """Hold warnings back, and raise each once if the block ends without an exception.
+
+    A fit inside the block keeps its warnings to itself, and raises them. With `adopt`, it hands
+    them to this block instead. That is for an estimator that delegates to another, so such a block
+    must not run the user's own estimators.
+    """
     records: Records = {}
-    token = _records.set(records)
+    outer = _collector.get()
+    token = _collector.set(_Collector(records, adopt))
     try:
         yield records
     finally:
-        _records.reset(token)
-    for _, message in records:
-        warn_at_caller(message, SkwyWarning)
+        _collector.reset(token)
+    if outer is not None and outer.adopts:
+        outer.records.update(records)
+    else:
+        for _, message in records:
+            warn_at_caller(message, SkwyWarning)
+
+
+def as_frame(records: Records) -> pd.DataFrame:
+    """`warnings_`: a row for each hypothesis that a warning concerns, or one row with None."""
+    rows = [
+        (code, hypothesis, message)
+        for (code, message), hypotheses in records.items()
+        for hypothesis in hypotheses or [None]
+    ]
+    return pd.DataFrame(rows, columns=["code", "hypothesis", "message"], dtype=object)
 
 
 def warn_at_caller(message: str, category: type[Warning]) -> None:

@@ -1,33 +1,39 @@
-"""Compare models by their out-of-fold losses."""
+"""Compare models by their out-of-fold losses or scores."""
 
 from itertools import combinations
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
-from sklearn.utils import check_consistent_length
+from sklearn.model_selection import TimeSeriesSplit
 from sklearn.utils.validation import check_is_fitted
 
 from skwy._estimators.adjuster import Adjuster
-from skwy._estimators.joint import RomanoWolf
+from skwy._estimators.joint import RomanoWolf, WestfallYoung
 from skwy._hypotheses.linear.hypotheses import Mean
+from skwy._resampling.rows import BlockBootstrap
 from skwy._resampling.streams import resolve_seed
-from skwy._utils.checks import as_names, suggestion
-from skwy._utils.typing import Array, Data, Seed
-from skwy._utils.warnings import warn
-from skwy.model_selection._folds import make_splits, named_estimators
-from skwy.model_selection._losses import out_of_fold_losses, resolve_loss
+from skwy._utils.checks import as_names, check_flags, check_option, suggestion
+from skwy._utils.typing import Data, Seed
+from skwy._utils.warnings import as_frame, collecting, warn
+from skwy.model_selection._criteria import resolve_criterion
+from skwy.model_selection._folds import named_estimators, resolve_splitter, split_again, split_with
+from skwy.model_selection._pairs import compare_pairs
+from skwy.model_selection._plot import plot_models
+from skwy.model_selection._predictions import Dataset
+from skwy.model_selection._validation import CrossValidation, cross_validate
 
-_COLUMNS = ["estimate", "stderr", "statistic", "n_obs", "pvalue", "adjusted_pvalue"]
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class ModelComparison(BaseEstimator):
-    """Test which models have a lower loss, on the same folds and with family-wise control.
+    """Test which models predict better, on the same folds and with family-wise control.
 
-    Each test is two-sided, and is of the mean difference in two models' out-of-fold losses. It is
-    about the models as fitted on these folds. As a test of the learning algorithms it is too
-    liberal where they are unstable, because it does not see how a fit varies with its training set.
+    Each test is two-sided, and is of the difference in two models' out-of-fold loss or score. By
+    default it is about the learning algorithms: all are cross-validated again on another shuffle,
+    and the standard errors are widened by how much that changed each row's losses.
 
     Parameters
     ----------
@@ -39,28 +45,44 @@ class ModelComparison(BaseEstimator):
         ``"squared_error"``, ``"absolute_error"``, ``"error_rate"``, ``"log_loss"``,
         ``"brier_score"`` (or ``"brier"``), or a function of ``(y_true, y_pred)`` that returns one
         loss a row. By default, squared error for regressors and error rate for classifiers.
+    scoring : str, optional
+        A score in place of `loss`, by scikit-learn's name: ``"roc_auc"``, ``"roc_auc_ovr"``,
+        ``"average_precision"``, ``"f1"``, ``"f1_macro"``, ``"precision"``, ``"recall"``,
+        ``"accuracy"``, ``"balanced_accuracy"``, ``"r2"``, ``"neg_log_loss"``,
+        ``"neg_brier_score"``, ``"neg_mean_squared_error"`` or ``"neg_mean_absolute_error"``. It is
+        taken on each fold, and the folds are weighted by their sizes.
+    compare : {"algorithms", "fits"}, default="algorithms"
+        Whether to allow for how a fit varies with its training rows, at twice the cost, or to test
+        only the models as fitted on the folds of `cv`. Where there are no other folds to draw, as
+        with given indices or one split, ``"algorithms"`` tests the fits and warns.
     cv : int, splitter or iterable, default=5
         As in scikit-learn, where a number of folds is not shuffled. With `groups`, a number means
-        folds of whole groups.
+        folds of whole groups. A ``TimeSeriesSplit`` is never shuffled, and makes
+        :class:`~skwy.BlockBootstrap` the default resampler unless there are `groups`.
     adjuster : adjuster, optional
         It is cloned, and its hypotheses are replaced, unless they are a :class:`~skwy.Mean` whose
         options, such as ``cov="hac"``, are to be kept. By default,
-        ``RomanoWolf(studentize="bootstrap")``. For a time series, give it a
-        :class:`~skwy.BlockBootstrap`.
+        ``RomanoWolf(studentize="bootstrap")``.
     n_jobs : int, optional
         The number of workers for the fits, and for the draws if the adjuster sets none.
     random_state : int, RandomState or Generator, optional
-        The seed of the draws, if the adjuster sets none.
+        The seed of the second shuffle, and of the draws if the adjuster sets none.
 
     Attributes
     ----------
     losses_ : DataFrame of shape (n_samples, n_models)
-        The out-of-fold losses. A row that is tested several times has its mean. It is NaN if it is
-        never tested, and so is the column of a model that failed.
+        The out-of-fold losses, on the folds of `cv`. A row that is tested several times has its
+        mean. It is NaN if it is never tested, and so is the column of a model that failed. With
+        `scoring`, they come from the score's influence values, and their mean is minus the score.
     adjusted_pvalues_, rejected_, hypothesis_names_ : ndarray of shape (n_comparisons,)
         In the order of :meth:`summary`. Models with identical losses are tied, with a p-value of 1.
     best_set_ : list of str
         The models that no other is shown to beat, in the order given.
+    pvalues_by_model_ : Series of shape (n_models,)
+        The lowest level at which each model leaves `best_set_`. It is 1 for a model that is behind
+        in no comparison, and NaN for one that failed.
+    warnings_ : DataFrame
+        The `code`, `hypothesis` and `message` of this fit's warnings, but not of the models' own.
 
     Examples
     --------
@@ -79,6 +101,8 @@ class ModelComparison(BaseEstimator):
         *,
         baseline: str | None = None,
         loss: Any = None,
+        scoring: str | None = None,
+        compare: Literal["algorithms", "fits"] = "algorithms",
         cv: Any = 5,
         adjuster: Any = None,
         n_jobs: int | None = None,
@@ -87,6 +111,8 @@ class ModelComparison(BaseEstimator):
         self.estimators = estimators
         self.baseline = baseline
         self.loss = loss
+        self.scoring = scoring
+        self.compare = compare
         self.cv = cv
         self.adjuster = adjuster
         self.n_jobs = n_jobs
@@ -98,9 +124,11 @@ class ModelComparison(BaseEstimator):
         Parameters
         ----------
         X, y : array-like
-            The features and the target.
+            The features and the target, in any form that ``cross_val_score`` takes, or as a dict
+            of columns.
         groups : array-like of shape (n_samples,), optional
-            The cluster of each row. It reaches both the splitter and a cluster bootstrap.
+            The cluster of each row. It reaches the splitter and a cluster bootstrap, and with
+            metadata routing on, any model that requests it.
 
         Returns
         -------
@@ -108,29 +136,107 @@ class ModelComparison(BaseEstimator):
         """
         for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
             delattr(self, name)
-        estimators, adjuster = named_estimators(self.estimators), self._adjuster()
-        pairs = self._pairs(list(estimators))
-        losses = self._losses(estimators, X, y, groups)
-        table = _test(adjuster, losses, pairs, groups)
-        beaten = set(table.model.where(table.estimate > 0, table.baseline)[table.rejected])
-        self.best_set_ = [name for name in losses.dropna(axis=1, how="all") if name not in beaten]
-        self.losses_, self._table = losses, table
+        check_option("compare", self.compare, ["algorithms", "fits"])
+        estimators = named_estimators(self.estimators)
+        pairs = _named_pairs(self._pairs(list(estimators)))
+        criterion = resolve_criterion(self.loss, self.scoring, estimators)
+        data = Dataset.read(X, y, groups)
+        splitter = resolve_splitter(self.cv, estimators, data.y, groups)
+        is_series = isinstance(splitter, TimeSeriesSplit)
+        adjuster = self._adjuster(in_blocks=is_series and groups is None)
+
+        # In a time series no two rows help to predict each other, which is what inflates the
+        # variance under k-fold. So it needs no second shuffle.
+        wants_shuffle = self.compare == "algorithms" and not is_series
+        shuffles = [split_with(splitter, data.X, data.y, groups)]
+        if wants_shuffle:
+            seed = self._seed_of_shuffle(adjuster)
+            if again := split_again(splitter, shuffles[0], data.X, data.y, groups, seed):
+                shuffles.append(again)
+        pooled = not all(criterion.is_defined_on(data, splits) for splits in shuffles)
+
+        # The models are fitted before warnings are collected, so that theirs stay their own.
+        runs: list[CrossValidation] = []
+        working = estimators
+        for splits in shuffles:
+            run = cross_validate(
+                working, data, splits, criterion, pooled=pooled, n_jobs=self.n_jobs
+            )
+            runs.append(run)
+            self._check_some_are_left(estimators, runs[0].failed)
+            working = {name: model for name, model in working.items() if name not in run.failed}
+
+        with collecting(adopt=True) as records:
+            _warn_of_failures(runs[0].failed, pairs)
+            if pooled:
+                _warn_of_pooling(criterion.name)
+            if wants_shuffle and (len(runs) == 1 or runs[1].failed):
+                _warn_of_one_shuffle(runs[1].failed if len(runs) > 1 else {})
+                runs = runs[:1]
+            tests = compare_pairs(adjuster, runs, pairs, groups, criterion.sign)
+
+        table, losses = tests.table, runs[0].losses
+        if isinstance(data.y, pd.Series | pd.DataFrame):
+            losses = losses.set_axis(data.y.index)
+        self._tests, self._fitted_adjuster = tests, adjuster
+        self._sign, self._criterion_name = criterion.sign, criterion.name
+        self.losses_, self.warnings_ = losses, as_frame(records)
+        self.pvalues_by_model_ = _pvalues_by_model(table, losses, criterion.sign)
+        self.best_set_ = list(losses.columns[self.pvalues_by_model_ > adjuster.alpha])
         self.adjusted_pvalues_ = np.array(table.adjusted_pvalue)
         self.rejected_ = np.array(table.rejected)
         self.hypothesis_names_ = np.array(table.index, dtype=object)
         return self
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self, *, details: bool = False) -> pd.DataFrame:
         """The comparisons as a table.
+
+        Parameters
+        ----------
+        details : bool, default=False
+            Whether to add `lower` and `upper`, if the adjuster has simultaneous intervals, and
+            `warning`, the codes of the warnings about each comparison.
 
         Returns
         -------
         DataFrame
             With `model` and `baseline`, and the columns of an adjuster's summary. The `estimate` is
-            the model's mean loss less the baseline's, so a negative one favours the model.
+            the model's loss or score less the baseline's, averaged over the shuffles. So a negative
+            one favours the model under `loss`, and a positive one under `scoring`.
         """
         check_is_fitted(self)
-        return self._table.copy()
+        check_flags(details=details)
+        table = self._tests.table.copy()
+        if details:
+            if hasattr(self._fitted_adjuster, "conf_int"):
+                table = table.join(self._tests.intervals(self._fitted_adjuster))
+            codes = self.warnings_.groupby("hypothesis").code.unique().map(", ".join)
+            table["warning"] = [codes.get(name, "") for name in table.index]
+        return table
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each model's loss or score, with the best set marked. This needs matplotlib.
+
+        The values are those on the folds of `cv`, and `pvalues_by_model_` stands beside them.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        check_is_fitted(self)
+        losses = self.losses_.mean().sort_values(kind="stable")
+        models = (self._sign * losses).to_frame("value")
+        models = models.assign(
+            pvalue=self.pvalues_by_model_, is_best=losses.index.isin(self.best_set_)
+        )
+        better = "lower" if self._sign > 0 else "higher"
+        label = f"{self._criterion_name}, out of fold ({better} is better)"
+        return plot_models(models, label, self._fitted_adjuster.alpha, ax)
 
     def _pairs(self, names: list[str]) -> list[tuple[str, str]]:
         if len(names) < 2:
@@ -145,7 +251,7 @@ class ModelComparison(BaseEstimator):
             )
         return [(name, baseline) for name in names if name != baseline]
 
-    def _adjuster(self) -> Adjuster:
+    def _adjuster(self, *, in_blocks: bool) -> Adjuster:
         adjuster = RomanoWolf(studentize="bootstrap") if self.adjuster is None else self.adjuster
         if not isinstance(adjuster, Adjuster):
             raise TypeError(
@@ -158,52 +264,74 @@ class ModelComparison(BaseEstimator):
                 "Models are compared at a null of 0. For a margin, test losses_ with Mean."
             )
         adjuster.hypotheses = own.set_params(outcomes=None) if isinstance(own, Mean) else Mean()
+        # Newey-West standard errors allow for a series' dependence where no draws are needed.
+        always_draws = isinstance(adjuster, RomanoWolf | WestfallYoung)
+        needs_draws = always_draws or adjuster.hypotheses.cov != "hac"
+        if in_blocks and needs_draws and adjuster.resampler is None:
+            adjuster.resampler = BlockBootstrap()
         if adjuster.n_jobs is None:
             adjuster.n_jobs = self.n_jobs
         if adjuster.random_state is None:
             adjuster.random_state = resolve_seed(self.random_state)
         return adjuster
 
-    def _losses(self, estimators: dict[str, Any], X: Data, y: Data, groups: Data) -> pd.DataFrame:
-        check_consistent_length(X, y, groups)
-        loss = resolve_loss(self.loss, estimators)
-        splits = make_splits(self.cv, estimators, X, y, groups)
-        losses, failed = out_of_fold_losses(estimators, X, y, splits, loss, self.n_jobs)
-        described = "; ".join(f"{name!r} ({error})" for name, error in failed.items())
+    def _seed_of_shuffle(self, adjuster: Adjuster) -> int:
+        """From either seed, so that one is enough. It is mixed, since `cv` may have the same."""
+        seed = resolve_seed(
+            adjuster.random_state if self.random_state is None else self.random_state
+        )
+        return int(np.random.SeedSequence(seed).generate_state(1)[0])
+
+    def _check_some_are_left(self, estimators: dict[str, Any], failed: dict[str, str]) -> None:
         if len(failed) == len(estimators) or not failed.keys().isdisjoint(as_names(self.baseline)):
             raise ValueError(
-                f"There is nothing to compare with, because these models failed: {described}"
+                f"There is nothing to compare with, because these models failed: {_errors(failed)}"
             )
-        if failed:
-            warn(
-                "failed-model",
-                f"These models failed, and are neither compared nor ranked: {described}",
-            )
-        return losses
 
 
-def _test(
-    adjuster: Adjuster, losses: pd.DataFrame, pairs: list[tuple[str, str]], groups: Data
-) -> pd.DataFrame:
+def _named_pairs(pairs: list[tuple[str, str]]) -> pd.DataFrame:
     index = pd.Index([f"{model} vs {baseline}" for model, baseline in pairs], name="hypothesis")
-    table = pd.DataFrame(pairs, index=index, columns=["model", "baseline"])
-    rows = losses.notna().any(axis=1).to_numpy()
-    first, second = (losses[table[side]].to_numpy()[rows] for side in ("model", "baseline"))
-    tied, failed = _are_equal(first, second), np.isnan(first - second).any(axis=0)
-    tested = ~tied & ~failed
-    results = pd.DataFrame(columns=_COLUMNS, dtype=float)
-    if tested.any():
-        differences = pd.DataFrame((first - second)[:, tested], columns=index[tested])
-        adjuster.fit(differences, groups=None if groups is None else np.asarray(groups)[rows])
-        results = adjuster.summary().drop(columns=["outcome", "rejected"])
-    table = table.join(results)
-    table.loc[tied, list(results)] = [float("pvalue" in column) for column in results]
-    table.loc[tied, "n_obs"] = rows.sum()
-    rejected = table.adjusted_pvalue <= adjuster.alpha
-    table.insert(table.columns.get_loc("adjusted_pvalue") + 1, "rejected", rejected)
-    return table
+    return pd.DataFrame(pairs, index=index, columns=["model", "baseline"])
 
 
-def _are_equal(first: Array, second: Array) -> Array:
-    """Whether each pair of columns differs by no more than the rounding of two equivalent fits."""
-    return np.abs(first - second).max(axis=0) <= 1e-10 * np.abs(first).max(axis=0)
+def _pvalues_by_model(table: pd.DataFrame, losses: pd.DataFrame, sign: int) -> pd.Series:
+    """The least adjusted p-value of the comparisons in which each model is behind."""
+    behind = table.model.where(sign * table.estimate > 0, table.baseline)
+    least = table.adjusted_pvalue.groupby(behind).min().reindex(losses.columns).fillna(1.0)
+    return least.where(losses.notna().any()).rename("pvalue").rename_axis("model")
+
+
+def _errors(failed: dict[str, str]) -> str:
+    return "; ".join(f"{name!r} ({error})" for name, error in failed.items())
+
+
+def _warn_of_failures(failed: dict[str, str], pairs: pd.DataFrame) -> None:
+    if failed:
+        warn(
+            "failed-model",
+            f"These models failed, and are neither compared nor ranked: {_errors(failed)}",
+            pairs.index[pairs.isin(list(failed)).any(axis=1)],
+        )
+
+
+def _warn_of_pooling(scoring: str) -> None:
+    warn(
+        "pooled-folds",
+        f"Some test folds lack a class, or any variation in y, so {scoring!r} is taken on all the "
+        "folds' predictions together. That is biased against models whose predictions shift from "
+        "fold to fold. Use fewer folds, stratified ones, or loss=.",
+    )
+
+
+def _warn_of_one_shuffle(failed: dict[str, str]) -> None:
+    if failed:
+        cause = f"On a second shuffle of the folds, these models failed: {_errors(failed)}."
+        remedy = "Mend them"
+    else:
+        cause = "The folds of cv cannot be drawn again."
+        remedy = "Give cv a number of folds"
+    warn(
+        "fits-only",
+        f"{cause} So the tests are about these fits, and may be too liberal for unstable learning "
+        f"algorithms. {remedy}, or pass compare='fits' if the fits are what you mean to compare.",
+    )

@@ -1,16 +1,32 @@
 """Named estimators, and the folds that they share."""
 
+import copy
 from collections.abc import Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import is_classifier
-from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, StratifiedKFold, check_cv
+from sklearn.model_selection import (
+    GroupKFold,
+    KFold,
+    StratifiedGroupKFold,
+    StratifiedKFold,
+    check_cv,
+)
 
 from skwy._utils.typing import Array, Data
 
 Split = tuple[Array, Array]
+
+#: Each k-fold splitter, and its counterpart that keeps groups whole.
+_BY_GROUP = {
+    KFold: GroupKFold,
+    GroupKFold: GroupKFold,
+    StratifiedKFold: StratifiedGroupKFold,
+    StratifiedGroupKFold: StratifiedGroupKFold,
+}
 
 
 def named_estimators(estimators: Any) -> dict[str, Any]:
@@ -27,15 +43,59 @@ def named_estimators(estimators: Any) -> dict[str, Any]:
 
 def make_splits(cv: Any, estimators: dict[str, Any], X: Data, y: Data, groups: Data) -> list[Split]:
     """One set of folds for all models."""
+    return split_with(resolve_splitter(cv, estimators, y, groups), X, y, groups)
+
+
+def resolve_splitter(cv: Any, estimators: dict[str, Any], y: Data, groups: Data) -> Any:
+    """As in scikit-learn, except that a number of folds keeps groups whole."""
     classify = all(map(is_classifier, estimators.values()))
     splitter = check_cv(cv, y, classifier=classify)
     if groups is not None and (cv is None or isinstance(cv, Integral)):
-        kind = StratifiedGroupKFold if isinstance(splitter, StratifiedKFold) else GroupKFold
-        splitter = kind(splitter.n_splits)
+        return _BY_GROUP[type(splitter)](splitter.n_splits)
+    return splitter
+
+
+def split_with(splitter: Any, X: Data, y: Data, groups: Data) -> list[Split]:
     # Splitters that ignore groups warn of them, though here they still serve the bootstrap.
     is_own = not type(splitter).__module__.startswith("sklearn")
     takes_groups = is_own or splitter.get_metadata_routing().consumes("split", ["groups"])
-    return as_row_numbers(splitter.split(X, y, groups if takes_groups else None))
+    splits = as_row_numbers(splitter.split(X, y, groups if takes_groups else None))
+    if not splits:
+        raise ValueError("cv gave no splits. A generator serves only once, so pass list(cv).")
+    return splits
+
+
+def split_again(
+    splitter: Any, splits: list[Split], X: Data, y: Data, groups: Data, seed: int
+) -> list[Split] | None:
+    """Folds like `splits` on another shuffle of the rows, or None if there are no others.
+
+    Only scikit-learn's own k-fold splitters are made to shuffle. Any other may depend on the order
+    of the rows, and is only given a new seed, if it takes one.
+    """
+    if len(splits) < 2 or not hasattr(splitter, "random_state"):
+        return None
+    kind = type(splitter)
+    if kind in _BY_GROUP:
+        if groups is not None and _keeps_most_groups_whole(splits, groups):
+            kind = _BY_GROUP[kind]
+        other = kind(len(splits), shuffle=True, random_state=seed)
+    else:
+        other = copy.deepcopy(splitter)
+        other.random_state = seed
+    again = split_with(other, X, y, groups)
+    return None if _test_sets(again) == _test_sets(splits) else again
+
+
+def _keeps_most_groups_whole(splits: list[Split], groups: Data) -> bool:
+    """Plain k-fold does so on rows sorted by group. A shuffle of those rows would leak."""
+    codes, labels = pd.factorize(np.asarray(groups).ravel())
+    cut = np.concatenate([np.intersect1d(codes[train], codes[test]) for train, test in splits])
+    return len(splits) <= len(labels) and len(np.unique(cut)) < len(labels) / 2
+
+
+def _test_sets(splits: list[Split]) -> set[bytes]:
+    return {np.sort(test).astype(np.intp).tobytes() for _, test in splits}
 
 
 def as_row_numbers(splits: Iterable[Split]) -> list[Split]:

@@ -5,8 +5,8 @@ Folds share training rows, so the variance of a mean over J folds is not s²/J. 
 """
 
 import re
-from collections.abc import Callable, Iterator, Mapping
-from numbers import Real
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,19 @@ from skwy._utils.typing import Array
 from skwy._utils.warnings import warn
 from skwy.model_selection._folds import as_row_numbers
 
+#: Splitters that test each row once in each repeat, and train on all the other rows.
+_PARTITIONS = (
+    selection.KFold,
+    selection.StratifiedKFold,
+    selection.GroupKFold,
+    selection.StratifiedGroupKFold,
+    selection.RepeatedKFold,
+    selection.RepeatedStratifiedKFold,
+    selection.LeaveOneOut,
+    selection.LeaveOneGroupOut,
+)
+_SHUFFLES = (selection.ShuffleSplit, selection.StratifiedShuffleSplit, selection.GroupShuffleSplit)
+
 
 def compare_search(
     search: Any, *, alpha: float = 0.05, metric: str | None = None, method: str = "holm"
@@ -35,7 +48,8 @@ def compare_search(
     Parameters
     ----------
     search : GridSearchCV or RandomizedSearchCV
-        A fitted search.
+        A fitted search. It does not record the sizes of its splits, so where its `cv` does not
+        tell them, as with a splitter of your own, set ``search.cv`` to the list of the splits.
     alpha : float, default=0.05
         The error rate.
     metric : str, optional
@@ -187,20 +201,26 @@ def _fold_scores(results: Mapping[str, Any], metric: str | None) -> Array:
 
 
 def _test_train_ratio(cv: Any, n_folds: int) -> float:
-    """The mean size of a test set over that of a training set, as far as `cv` tells it."""
-    if isinstance(cv, list | tuple):
-        train, test = np.sum([list(map(len, split)) for split in as_row_numbers(cv)], axis=0)
-        return test / train
-    if isinstance(cv, selection.TimeSeriesSplit) and cv.test_size is cv.max_train_size is None:
-        return 2 / (n_folds + 1)
-    if isinstance(
-        cv, selection.ShuffleSplit | selection.StratifiedShuffleSplit | selection.GroupShuffleSplit
-    ):
+    """The mean size of a test set over that of a training set, as far as `cv` tells it.
+
+    Types must match exactly, since a subclass may purge or drop rows.
+    """
+    if cv is None or isinstance(cv, Integral) or type(cv) in _PARTITIONS:
+        return 1 / (n_folds // getattr(cv, "n_repeats", 1) - 1)
+    if type(cv) in _SHUFFLES:
         return _shuffled_ratio(cv)
-    uneven = selection.TimeSeriesSplit | selection.LeavePOut | selection.LeavePGroupsOut
-    if isinstance(cv, uneven | Iterator):
+    if type(cv) is selection.TimeSeriesSplit:
+        if cv.gap or cv.test_size is not None or cv.max_train_size is not None:
+            raise _unknown_sizes(cv)
+        return 2 / (n_folds + 1)  # the training sets are 1, 2, ..., J times a test set
+    if type(cv) is selection.PredefinedSplit:
+        cv = list(cv.split())
+    if not isinstance(cv, list | tuple | np.ndarray):
         raise _unknown_sizes(cv)
-    return 1 / max(n_folds // getattr(cv, "n_repeats", 1) - 1, 1)
+    if len(cv) != n_folds:
+        raise ValueError(f"search.cv lists {len(cv)} splits, but the search scored {n_folds}.")
+    train, test = np.sum([list(map(len, split)) for split in as_row_numbers(cv)], axis=0)
+    return test / train
 
 
 def _shuffled_ratio(cv: Any) -> float:
@@ -219,5 +239,6 @@ def _shuffled_ratio(cv: Any) -> float:
 def _unknown_sizes(cv: Any) -> ValueError:
     return ValueError(
         f"A fitted search does not record the sizes of the splits of {cv!r}, which the correction "
-        "needs. Set search.cv to the list of its splits, and call this again."
+        "needs. Set search.cv to the list of its splits, such as list(cv.split(X, y)), and call "
+        "this again."
     )

@@ -41,7 +41,8 @@ GRID = {"alpha": [0.001, 0.1, 0.5, 100]}
 @pytest.mark.parametrize("baseline", [None, "mean", "ols"])
 def test_a_mean_only_model_leaves_the_best_set(baseline, monkeypatch):
     monkeypatch.delattr(Evaluator, "_refit")  # so that only the batched path can serve
-    comparison = ModelComparison(MODELS, baseline=baseline, random_state=0).fit(X, Y)
+    comparison = ModelComparison(MODELS, baseline=baseline, compare="fits", random_state=0)
+    comparison.fit(X, Y)
     assert comparison.best_set_ == ["ols", "ridge"]
     for name, model in MODELS.items():
         assert_allclose(comparison.losses_[name], (Y - cross_val_predict(model, X, Y)) ** 2)
@@ -86,7 +87,7 @@ def test_a_loss_function_gives_one_value_a_row():
 def test_groups_reach_the_splitter_and_the_bootstrap(cv, folds):
     groups = np.arange(len(Y)) % 40
     comparison = ModelComparison(
-        MODELS, baseline="ols", cv=cv, adjuster=WestfallYoung(), random_state=0
+        MODELS, baseline="ols", cv=cv, compare="fits", adjuster=WestfallYoung(), random_state=0
     ).fit(X, Y, groups)
     splits = list(folds.split(X, Y, groups if cv == 5 else None))
     assert_allclose(
@@ -100,7 +101,10 @@ def test_splits_as_masks_and_as_a_generator():
     masks = [(np.arange(len(Y)) % 4 != fold, np.arange(len(Y)) % 4 == fold) for fold in range(4)]
     numbers = [tuple(map(np.flatnonzero, split)) for split in masks]
     assert_array_equal(
-        *(ModelComparison(MODELS, cv=cv).fit(X, Y).losses_ for cv in (masks, numbers))
+        *(
+            ModelComparison(MODELS, cv=cv, compare="fits").fit(X, Y).losses_
+            for cv in (masks, numbers)
+        )
     )
     searches = [
         GridSearchCV(Ridge(), GRID, cv=cv).fit(X, Y) for cv in (masks, numbers, iter(numbers))

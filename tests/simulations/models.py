@@ -1,16 +1,19 @@
-"""Comparisons of ten models on 200 rows, each of which sees a different feature."""
+"""Comparisons of models on 200 rows, each of which sees a different feature."""
 
 from functools import partial
 from itertools import combinations
 
 import numpy as np
-from scipy import stats
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.model_selection import GridSearchCV
+from scipy import signal, stats
+from sklearn import config_context
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.ensemble import GradientBoostingRegressor
+from sklearn.model_selection import GridSearchCV, RepeatedKFold, ShuffleSplit, TimeSeriesSplit
+from sklearn.tree import DecisionTreeRegressor
 
 from skwy import RomanoWolf
 from skwy.model_selection import ModelComparison, compare_search
-from tests.simulations.harness import ALPHA, Study
+from tests.simulations.harness import ALPHA, Study, cluster_errors
 from tests.simulations.targets import AtLeast, AtMost
 
 N_ROWS, N_MODELS, N_DRAWS = 200, 10, 999
@@ -39,6 +42,58 @@ class NearestNeighbour(OnOneFeature):
 
     def predict(self, X):
         return self.y_[np.abs(X[:, [self.feature]] - self.x_).argmin(axis=1)]
+
+
+class NeighbourClassifier(ClassifierMixin, BaseEstimator):
+    """The vote of the nearest neighbours on one feature, for the classes 0 and 1."""
+
+    def __init__(self, feature=0, n_neighbours=1):
+        self.feature = feature
+        self.n_neighbours = n_neighbours
+
+    def fit(self, X, y):
+        self.x_, self.y_, self.classes_ = X[:, self.feature], y, np.array([0, 1])
+        return self
+
+    def predict_proba(self, X):
+        distances = np.abs(X[:, [self.feature]] - self.x_)
+        nearest = np.argpartition(distances, self.n_neighbours)[:, : self.n_neighbours]
+        share = self.y_[nearest].mean(axis=1)
+        return np.column_stack([1 - share, share])
+
+    def predict(self, X):
+        return self.predict_proba(X).argmax(axis=1)
+
+
+class LinearScore(ClassifierMixin, Line):
+    """Least squares on the classes 0 and 1, which ranks rows as a logistic regression would."""
+
+    classes_ = np.array([0, 1])
+
+    def decision_function(self, X):
+        return super().predict(X)
+
+
+class DeepTree(OnOneFeature):
+    """A fully grown tree on its own feature, and on a last one that all models share."""
+
+    def learner(self):
+        return DecisionTreeRegressor(random_state=0)
+
+    def fit(self, X, y):
+        with config_context(skip_parameter_validation=True, assume_finite=True):
+            self.model_ = self.learner().fit(X[:, [self.feature, -1]], y)
+        return self
+
+    def predict(self, X):
+        return self.model_.predict(X[:, [self.feature, -1]])
+
+
+class Boosting(DeepTree):
+    """A few large steps, which is quick and no more stable than many small ones."""
+
+    def learner(self):
+        return GradientBoostingRegressor(n_estimators=8, learning_rate=0.5, random_state=0)
 
 
 def make_data(rng, slopes):
@@ -96,4 +151,76 @@ def studies(name, learner):
     ]
 
 
-STUDIES = [*studies("least squares", Line), *studies("nearest neighbour", NearestNeighbour)]
+def independent_rows(rng, slopes):
+    X = rng.standard_normal((N_ROWS, len(slopes) + 1))
+    return X, X[:, :-1] @ slopes + rng.standard_normal(N_ROWS), None
+
+
+def two_classes(rng, slopes, share=0.5):
+    X, y, _ = independent_rows(rng, slopes)
+    return X, (y > np.quantile(y, 1 - share)).astype(int), None
+
+
+def grouped_rows(rng, slopes):
+    """40 groups of 5 rows. Half the variance of each feature, and of the noise, is the group's."""
+    groups = np.arange(N_ROWS) // 5
+    columns = cluster_errors(rng, groups, len(slopes) + 1) / np.sqrt(2)
+    return columns[:, :-1], columns[:, :-1] @ slopes + columns[:, -1], groups
+
+
+def time_series(rng, slopes):
+    """The features and the noise are autoregressive, with a correlation of 0.5 at one step."""
+    shocks = rng.standard_normal((N_ROWS, len(slopes) + 1))
+    columns = signal.lfilter([np.sqrt(0.75)], [1, -0.5], shocks, axis=0)
+    return columns[:, :-1], columns[:, :-1] @ slopes + columns[:, -1], None
+
+
+def error_and_power(learner, make, options, rng):
+    """Among three equal models, any rejection; and with a better first, the others dropped."""
+    models = {f"model {j}": learner(j) for j in range(3)}
+    adjuster = RomanoWolf(studentize="bootstrap", n_resamples=N_DRAWS)
+    comparison = ModelComparison(models, adjuster=adjuster, n_jobs=1, random_state=rng, **options)
+    error = comparison.fit(*make(rng, np.ones(3))).rejected_.any()
+    best_set = comparison.fit(*make(rng, np.array([2.0, 1.0, 1.0]))).best_set_
+    return {"error": error, "power": np.mean([name not in best_set for name in list(models)[1:]])}
+
+
+five_neighbours = partial(NeighbourClassifier, n_neighbours=5)
+rare_class = partial(two_classes, share=0.1)
+SETTINGS = {
+    "deep trees": (DeepTree, independent_rows, {}),
+    "nearest-neighbour classifier": (NeighbourClassifier, two_classes, {}),
+    "boosting": (Boosting, independent_rows, {}),
+    "grouped rows, least squares": (Line, grouped_rows, {}),
+    "grouped rows, nearest neighbour": (NearestNeighbour, grouped_rows, {}),
+    "AUC, linear scores": (LinearScore, two_classes, {"scoring": "roc_auc"}),
+    "AUC, five neighbours": (five_neighbours, two_classes, {"scoring": "roc_auc"}),
+    "AUC, 20 positive rows": (LinearScore, rare_class, {"scoring": "roc_auc"}),
+    "average precision, 20 positive rows": (
+        LinearScore,
+        rare_class,
+        {"scoring": "average_precision"},
+    ),
+    "F1, nearest neighbour": (NeighbourClassifier, two_classes, {"scoring": "f1"}),
+    "time series, least squares": (Line, time_series, {"cv": TimeSeriesSplit()}),
+    "time series, nearest neighbour": (NearestNeighbour, time_series, {"cv": TimeSeriesSplit()}),
+    "repeated folds, nearest neighbour": (
+        NearestNeighbour,
+        independent_rows,
+        {"cv": RepeatedKFold(n_repeats=3, random_state=0)},
+    ),
+    "shuffled splits, nearest neighbour": (
+        NearestNeighbour,
+        independent_rows,
+        {"cv": ShuffleSplit(5, test_size=0.2, random_state=0)},
+    ),
+}
+
+STUDIES = [
+    *studies("least squares", Line),
+    *studies("nearest neighbour", NearestNeighbour),
+    *(
+        Study(name, partial(error_and_power, *setting), {"error": AtMost(ALPHA)}, n_runs=400)
+        for name, setting in SETTINGS.items()
+    ),
+]

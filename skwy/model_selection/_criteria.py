@@ -1,0 +1,137 @@
+"""What models are compared by: a loss, or a score whose influence values take a loss's place."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import is_classifier
+
+from skwy._utils.checks import check_option
+from skwy._utils.typing import Array
+from skwy.model_selection import _losses
+from skwy.model_selection._folds import Split
+from skwy.model_selection._metrics import METRICS, Metric, Response, observed_value
+from skwy.model_selection._predictions import Dataset
+
+_LOSSES: dict[str, tuple[Callable[[Array, Array], Array], Response]] = {
+    "squared_error": (_losses.squared_error, "numbers"),
+    "absolute_error": (_losses.absolute_error, "numbers"),
+    "error_rate": (_losses.error_rate, "labels"),
+    "log_loss": (_losses.log_loss, "probabilities"),
+    "brier_score": (_losses.brier_score, "probabilities"),
+    "brier": (_losses.brier_score, "probabilities"),
+}
+#: By the names of scikit-learn's scorers, for which greater is always better.
+_SCORES = {name: metric for name, metric in METRICS.items() if metric.greater_is_better} | {
+    "neg_log_loss": METRICS["log_loss"],
+    "neg_brier_score": METRICS["brier_score_loss"],
+    "neg_mean_squared_error": METRICS["mean_squared_error"],
+    "neg_mean_absolute_error": METRICS["mean_absolute_error"],
+}
+
+
+@dataclass(frozen=True)
+class Loss:
+    name: str
+    function: Callable[[Array, Array], Any]  # (truth, predictions) -> one loss a row
+    response: Response
+
+    #: A mean of `losses`, times this, is on the scale that the user asked for.
+    sign: ClassVar[int] = 1
+
+    def is_defined_on(self, data: Dataset, splits: list[Split]) -> bool:
+        return True
+
+    def losses(self, data: Dataset, rows: Array, predicted: Array) -> Array:
+        truth = data.truth[rows]
+        if self.response == "probabilities":
+            return self._of_probabilities(truth, predicted, data.classes)
+        if self.name in _LOSSES and truth.shape != predicted.shape:
+            raise ValueError(f"Predictions have shape {predicted.shape}, but y has {truth.shape}.")
+        losses = np.asarray(self.function(truth, predicted), dtype=float)
+        if losses.shape != (len(rows),):
+            raise ValueError(
+                f"loss must return one value for each of the {len(rows)} rows; got shape "
+                f"{losses.shape}. For a metric of a whole sample, such as AUC, name it in "
+                "scoring=, or use ScoreDifference on a test set."
+            )
+        return losses
+
+    def _of_probabilities(self, truth: Array, probabilities: Array, classes: Array) -> Array:
+        if truth.ndim == 1:
+            return self.function(truth[:, None] == classes, probabilities)
+        # Each of several labels is a problem of two classes.
+        by_label = [
+            self.function(label[:, None] == [0, 1], np.column_stack([1 - p, p]))
+            for label, p in zip(truth.T, probabilities.T, strict=True)
+        ]
+        return np.mean(by_label, axis=0)
+
+
+@dataclass(frozen=True)
+class Score:
+    name: str
+    metric: Metric
+
+    sign: ClassVar[int] = -1
+
+    @property
+    def response(self) -> Response:
+        return self.metric.response
+
+    def is_defined_on(self, data: Dataset, splits: list[Split]) -> bool:
+        """Whether each test set has every class, or for R², a target that varies."""
+        if self.metric.is_mean:
+            return True
+        columns = data.truth.reshape(len(data.truth), -1).T
+        for column in columns:
+            needed = 2 if self.response == "numbers" else len(np.unique(column))
+            if any(len(np.unique(column[test])) < needed for _, test in splits):
+                return False
+        return True
+
+    def losses(self, data: Dataset, rows: Array, predicted: Array) -> Array:
+        """Minus the pseudo-values S + √(n(n − 1))·a, for the score S and its influence values a.
+
+        Their mean is S, and the usual standard error of that mean is √Σa², which is S's own.
+        """
+        n = len(rows)
+        if self.metric.is_mean and self.response == "probabilities" and data.truth.ndim == 1:
+            # These are losses, which know the classes of all the data. A test set may lack one.
+            name = self.name.removeprefix("neg_")
+            return Loss(name, *_LOSSES[name]).losses(data, rows, predicted)
+        measured = self.metric.of(data.truth[rows], predicted)
+        values = observed_value(measured, n) + np.sqrt(n * (n - 1)) * measured.influence()
+        return -values if self.metric.greater_is_better else values
+
+
+Criterion = Loss | Score
+
+
+def resolve_criterion(loss: Any, scoring: Any, estimators: dict[str, Any]) -> Criterion:
+    if scoring is not None:
+        if loss is not None:
+            raise ValueError("loss and scoring exclude each other. Give one of them.")
+        if not isinstance(scoring, str):
+            raise TypeError(
+                f"scoring must be the name of a metric; got {scoring!r}. Give a function with one "
+                "value a row as loss=, and any other to ScoreDifference, on a test set."
+            )
+        if scoring in _LOSSES:
+            raise ValueError(f"{scoring!r} is a loss. Pass loss={scoring!r} instead.")
+        check_option("scoring", scoring, _SCORES)
+        return Score(scoring, _SCORES[scoring])
+    if callable(loss):
+        return Loss("loss", loss, "numbers")
+    if loss is None:
+        kinds = {is_classifier(estimator) for estimator in estimators.values()}
+        if len(kinds) > 1:
+            raise ValueError(
+                "The estimators mix classifiers and regressors. Say which loss= to use."
+            )
+        loss = "error_rate" if kinds.pop() else "squared_error"
+    if isinstance(loss, str) and loss in _SCORES:
+        raise ValueError(f"{loss!r} is a score, not a loss. Pass scoring={loss!r} instead.")
+    check_option("loss", loss, _LOSSES)
+    return Loss(loss, *_LOSSES[loss])

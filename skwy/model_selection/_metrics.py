@@ -1,0 +1,245 @@
+"""scikit-learn's usual metrics, with their influence values and their values on many draws at once.
+
+``METRICS["roc_auc"].of(truth, predictions)`` reads one model's predictions, as the function of that
+name in `sklearn.metrics` would. `truth` is a label or a number for each row, or rows × labels of 0
+and 1, or rows × outputs. Scores and probabilities are rows × classes, in the classes' sorted order,
+or for two classes one column, that of the positive class.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skwy._utils.checks import listing
+from skwy._utils.typing import Array, Data
+from skwy.model_selection import _losses
+from skwy.model_selection._ranking import AveragePrecision, RocAuc
+from skwy.model_selection._ratios import MeanOfRatios, RSquared
+
+#: What a metric needs of a model. Scores are any numbers that rank the rows.
+Response = Literal["labels", "numbers", "scores", "probabilities"]
+
+
+class Measured(Protocol):
+    """A metric of one model's predictions."""
+
+    def values(self, counts: Array) -> Array:
+        """The metric of each draw, from how often it repeats each row: draws × rows of integers.
+
+        It is NaN for an AUC of a draw that lacks a class.
+        """
+
+    def influence(self) -> Array:
+        """One value a row. They add up to 0, and their squares to the metric's variance."""
+
+
+class Metric(NamedTuple):
+    read: Callable[[Array, Array], Measured]
+    response: Response
+    greater_is_better: bool = True
+    #: Whether it is a mean over the rows, and so is defined on any of them.
+    is_mean: bool = False
+
+    def of(self, truth: Data, predictions: Data) -> Measured:
+        truth, predictions = _checked(truth, "true values"), _checked(predictions, "predictions")
+        if len(truth) != len(predictions):
+            raise ValueError(f"There are {len(truth)} true values for {len(predictions)} rows.")
+        if self.response in ("labels", "numbers") and truth.shape != predictions.shape:
+            raise ValueError(
+                f"This metric needs predicted {self.response} in the shape of y, {truth.shape}; "
+                f"got {predictions.shape}."
+            )
+        if self.response != "labels" and predictions.dtype.kind != "f":
+            predictions = predictions.astype(float)
+        return self.read(truth, predictions)
+
+
+def observed_value(measured: Measured, n_rows: int) -> float:
+    """The metric of the rows as they are."""
+    return float(measured.values(np.ones((1, n_rows), dtype=np.uint8))[0])
+
+
+class _Average:
+    """The plain mean of a metric over classes, labels or outputs."""
+
+    def __init__(self, kind: Callable[[Array, Array], Measured], truth: Array, predictions: Array):
+        self.parts = [kind(*columns) for columns in zip(truth.T, predictions.T, strict=True)]
+
+    def values(self, counts: Array) -> Array:
+        return np.mean([part.values(counts) for part in self.parts], axis=0)
+
+    def influence(self) -> Array:
+        return np.mean([part.influence() for part in self.parts], axis=0)
+
+
+def _checked(data: Data, what: str) -> Array:
+    values = data.toarray() if sparse.issparse(data) else np.asarray(data)
+    if pd.isna(values).any() or (values.dtype.kind == "f" and np.isinf(values).any()):
+        raise ValueError(f"Some {what} are missing or infinite. Drop those rows for all models.")
+    return values[:, 0] if values.shape[1:] == (1,) else values
+
+
+# Reading classes
+
+
+def _one_label_a_row(truth: Array) -> None:
+    if truth.ndim > 1:
+        raise ValueError(
+            f"This metric needs one label a row, and y has {truth.shape[1]} columns. For several "
+            "labels a row, use 'f1_macro', 'roc_auc' or 'average_precision'."
+        )
+
+
+def _as_indicators(values: Array) -> Array:
+    if not np.isin(values, (0, 1)).all():
+        raise ValueError("With several columns, y and the predicted labels must be 0 or 1.")
+    return values == 1
+
+
+def _positive_class(classes: Array) -> int:
+    """The place of the label 1, which is scikit-learn's `pos_label`, or else of the later one."""
+    labels = classes.tolist()
+    return labels.index(1) if 1 in labels else len(labels) - 1
+
+
+def _classes_of_columns(truth: Array, scores: Array) -> tuple[Array, Array]:
+    """The classes, and rows × classes that mark the true one. There must be scores for each."""
+    classes = np.unique(truth)
+    n_scored = 2 if scores.ndim == 1 else scores.shape[1]
+    if len(classes) != n_scored:
+        raise ValueError(
+            f"The predictions are for {n_scored} classes, but y has {len(classes)}: "
+            f"{listing(classes, 5)}. Beyond two classes, give a column for each."
+        )
+    return classes, truth[:, None] == classes
+
+
+def _labelled(truth: Array, predicted: Array) -> tuple[Array, Data, Data]:
+    """The classes of either, and sparse rows × classes that mark the true and the predicted one."""
+    _one_label_a_row(truth)
+    _check_labels(truth, predicted)
+    classes, codes = np.unique(np.concatenate([truth, predicted]), return_inverse=True)
+    marks = sparse.eye_array(len(classes), format="csr")[codes]
+    return classes, marks[: len(truth)], marks[len(truth) :]
+
+
+def _check_labels(truth: Array, predicted: Array) -> None:
+    if isinstance(truth.flat[0], str) != isinstance(predicted.flat[0], str):
+        raise ValueError("One of y and the predicted labels is text, and the other is not.")
+    if any(values.dtype.kind == "f" and (values % 1).any() for values in (truth, predicted)):
+        raise ValueError(
+            "This metric needs class labels, and got fractions. For scores or probabilities, use "
+            "'roc_auc' or 'average_precision', and for a continuous y, 'r2'."
+        )
+
+
+# Metrics of scores
+
+
+def _ranking(kind: Any, truth: Array, scores: Array) -> Measured:
+    """Of the positive class, or else averaged over each class or label against the rest."""
+    if truth.ndim > 1:
+        if scores.shape != truth.shape:
+            raise ValueError(f"y has shape {truth.shape}, but the scores have {scores.shape}.")
+        return _Average(kind, _as_indicators(truth), scores)
+    classes, is_class = _classes_of_columns(truth, scores)
+    if len(classes) > 2:
+        return _Average(kind, is_class, scores)
+    # scikit-learn's AUC has no pos_label, and always takes the later class.
+    positive = 1 if kind is RocAuc else _positive_class(classes)
+    return kind(is_class[:, positive], scores if scores.ndim == 1 else scores[:, positive])
+
+
+def _roc_auc(truth: Array, scores: Array) -> Measured:
+    if truth.ndim == 1 and (n_classes := len(np.unique(truth))) > 2:
+        raise ValueError(f"'roc_auc' is for two classes, and y has {n_classes}. Use 'roc_auc_ovr'.")
+    return _ranking(RocAuc, truth, scores)
+
+
+# Metrics of labels
+
+
+def _accuracy(truth: Array, predicted: Array) -> Measured:
+    _check_labels(truth, predicted)
+    return _mean((truth == predicted).reshape(len(truth), -1).all(axis=1))
+
+
+def _balanced_accuracy(truth: Array, predicted: Array) -> Measured:
+    _, actual, chosen = _labelled(truth, predicted)
+    return MeanOfRatios(actual * chosen, actual, skips_empty=True)
+
+
+def _f_measure(recall_weight: float, truth: Array, predicted: Array) -> Measured:
+    """TP / (w·(TP + FN) + (1 − w)·(TP + FP)): precision at w = 0, F1 at ½ and recall at 1."""
+    classes, actual, chosen = _labelled(truth, predicted)
+    if len(classes) > 2:
+        raise ValueError(
+            f"This metric is for two classes, and there are {len(classes)}. Use 'f1_macro' or "
+            "'balanced_accuracy'."
+        )
+    positive = [_positive_class(classes)]
+    actual, chosen = actual[:, positive].toarray(), chosen[:, positive].toarray()
+    return MeanOfRatios(actual * chosen, recall_weight * actual + (1 - recall_weight) * chosen)
+
+
+def _f1_macro(truth: Array, predicted: Array) -> Measured:
+    if truth.ndim == 1:
+        _, actual, chosen = _labelled(truth, predicted)
+    else:
+        actual, chosen = 1.0 * _as_indicators(truth), 1.0 * _as_indicators(predicted)
+    return MeanOfRatios(2 * actual * chosen, actual + chosen, skips_empty=truth.ndim == 1)
+
+
+# Metrics of numbers and probabilities
+
+
+def _mean(values: Array) -> Measured:
+    return MeanOfRatios(values[:, None], np.ones((len(values), 1)))
+
+
+def _mean_loss(loss: Callable[[Array, Array], Array], truth: Array, predicted: Array) -> Measured:
+    return _mean(loss(truth, predicted))
+
+
+def _probability_loss(
+    loss: Callable[[Array, Array], Array], truth: Array, probabilities: Array
+) -> Measured:
+    _one_label_a_row(truth)
+    if probabilities.min() < 0 or probabilities.max() > 1:
+        raise ValueError(
+            "This metric needs probabilities, and some predictions are outside [0, 1]."
+        )
+    _, is_class = _classes_of_columns(truth, probabilities)
+    if probabilities.ndim == 1:
+        probabilities = np.column_stack([1 - probabilities, probabilities])
+    return _mean(loss(is_class, probabilities))
+
+
+def _r2(truth: Array, predicted: Array) -> Measured:
+    shape = len(truth), -1
+    return _Average(RSquared, truth.astype(float).reshape(shape), predicted.reshape(shape))
+
+
+_loss = partial(Metric, greater_is_better=False, is_mean=True)
+
+#: By the names of scikit-learn's functions, without "_score", and of its scorers for averages.
+METRICS: dict[str, Metric] = {
+    "roc_auc": Metric(_roc_auc, "scores"),
+    "roc_auc_ovr": Metric(partial(_ranking, RocAuc), "probabilities"),
+    "average_precision": Metric(partial(_ranking, AveragePrecision), "scores"),
+    "accuracy": Metric(_accuracy, "labels", is_mean=True),
+    "balanced_accuracy": Metric(_balanced_accuracy, "labels"),
+    "precision": Metric(partial(_f_measure, 0.0), "labels"),
+    "recall": Metric(partial(_f_measure, 1.0), "labels"),
+    "f1": Metric(partial(_f_measure, 0.5), "labels"),
+    "f1_macro": Metric(_f1_macro, "labels"),
+    "r2": Metric(_r2, "numbers"),
+    "log_loss": _loss(partial(_probability_loss, _losses.log_loss), "probabilities"),
+    "brier_score_loss": _loss(partial(_probability_loss, _losses.brier_score), "probabilities"),
+    "mean_squared_error": _loss(partial(_mean_loss, _losses.squared_error), "numbers"),
+    "mean_absolute_error": _loss(partial(_mean_loss, _losses.absolute_error), "numbers"),
+}

@@ -1,0 +1,114 @@
+"""Metrics of how well scores rank the positive rows above the negative ones.
+
+The scores are sorted once. A draw only changes how often each row counts, so its metric needs
+cumulative sums of the counts in that order, and no new sort.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skwy._utils.typing import Array
+
+#: Draws are taken about this many counts at a time, so that their sums stay in the cache.
+_COUNTS_AT_ONCE = 2**17
+
+
+class RocAuc:
+    """The chance that a positive row outscores a negative one, where a tie counts half."""
+
+    def __init__(self, is_positive: Array, scores: Array) -> None:
+        order = np.argsort(scores, kind="stable")
+        self.positives, self.negatives = order[is_positive[order]], order[~is_positive[order]]
+        self.scores = scores
+        # For each positive row, how many negative rows score less, and how many no more.
+        self.below, self.up_to = _places(scores[self.positives], among=scores[self.negatives])
+        self.has_ties = bool((self.below != self.up_to).any())
+
+    def values(self, counts: Array) -> Array:
+        return _in_parts(self._values, counts)
+
+    def influence(self) -> Array:
+        """DeLong, DeLong and Clarke-Pearson's (1988) components, centred and scaled.
+
+        With m positive and n negative rows, V10 is the share of the negatives that a positive
+        outscores, and V01 the share of the positives that outscore a negative. The covariance of
+        two AUCs is cov(V10)/m + cov(V01)/n, which is the inner product of their influence values.
+        """
+        m, n = len(self.positives), len(self.negatives)
+        below, up_to = _places(self.scores[self.negatives], among=self.scores[self.positives])
+        v10 = (self.below + self.up_to) / (2 * n)
+        v01 = 1 - (below + up_to) / (2 * m)
+        influence = np.empty(m + n)
+        influence[self.positives] = (v10 - v10.mean()) / np.sqrt(m * max(m - 1, 1))
+        influence[self.negatives] = (v01 - v01.mean()) / np.sqrt(n * max(n - 1, 1))
+        return influence
+
+    def _values(self, counts: Array) -> Array:
+        positives = counts.take(self.positives, axis=1)
+        negatives_so_far = _running_totals(counts.take(self.negatives, axis=1))
+        beaten = negatives_so_far.take(self.below, axis=1)
+        if self.has_ties:
+            beaten += negatives_so_far.take(self.up_to, axis=1)
+        wins = np.einsum("dr,dr->d", positives, beaten, dtype=np.int64) / (1 + self.has_ties)
+        n_pairs = positives.sum(axis=1, dtype=np.int64) * negatives_so_far[:, -1]
+        return wins / np.where(n_pairs > 0, n_pairs, np.nan)
+
+
+class AveragePrecision:
+    """The mean, over the positive rows, of the precision among the rows that score as much."""
+
+    def __init__(self, is_positive: Array, scores: Array) -> None:
+        self.is_positive, self.descending = is_positive, -scores
+        self.order = np.argsort(self.descending, kind="stable")
+        self.positives = self.order[is_positive[self.order]]
+        # For each positive row, how many rows, and how many positive ones, score at least as much.
+        self.thresholds = self.descending[self.positives]
+        _, self.n_selected = _places(self.thresholds, among=self.descending[self.order])
+        _, self.n_found = _places(self.thresholds, among=self.thresholds)
+
+    def values(self, counts: Array) -> Array:
+        return _in_parts(self._values, counts)
+
+    def influence(self) -> Array:
+        """The derivative in each row's count.
+
+        With m positive rows i, each with precision pᵢ among Nᵢ selected rows, that of row j is
+        (yⱼ(pⱼ − AP) + Σ (yⱼ − pᵢ)/Nᵢ)/m, where the sum is over the i that score no more than j.
+        """
+        precision = self.n_found / self.n_selected
+        first, _ = _places(self.descending, among=self.thresholds)
+
+        def sum_from_first(terms: Array) -> Array:
+            return np.append(np.cumsum(terms[::-1])[::-1], 0.0)[first]
+
+        influence = self.is_positive * sum_from_first(1 / self.n_selected)
+        influence -= sum_from_first(precision / self.n_selected)
+        influence[self.positives] += precision - precision.mean()
+        return influence / len(self.positives)
+
+    def _values(self, counts: Array) -> Array:
+        positives = counts.take(self.positives, axis=1)
+        found = _running_totals(positives)
+        selected = _running_totals(counts.take(self.order, axis=1)).take(self.n_selected, axis=1)
+        precision = found.take(self.n_found, axis=1) / np.maximum(selected, 1)
+        return np.einsum("dr,dr->d", positives, precision) / np.maximum(found[:, -1], 1)
+
+
+def _places(scores: Array, among: Array) -> tuple[Array, Array]:
+    """How many of the sorted values `among` are less than each score, and how many are no more."""
+    return np.searchsorted(among, scores, "left"), np.searchsorted(among, scores, "right")
+
+
+def _running_totals(counts: Array) -> Array:
+    """Draws × (rows + 1): the sum of the first 0, 1, 2, ... counts of each draw."""
+    totals = np.zeros((len(counts), counts.shape[1] + 1), dtype=np.int32)
+    np.cumsum(counts, axis=1, dtype=np.int32, out=totals[:, 1:])
+    return totals
+
+
+def _in_parts(function: Callable[[Array], Array], counts: Array) -> Array:
+    values, step = np.empty(len(counts)), max(_COUNTS_AT_ONCE // counts.shape[1], 1)
+    for start in range(0, len(counts), step):
+        values[start : start + step] = function(counts[start : start + step])
+    return values
