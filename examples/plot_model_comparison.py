@@ -29,16 +29,10 @@ print(comparison.summary()[["estimate", "stderr", "adjusted_pvalue"]].round(3).t
 
 # %%
 # All 15 pairs form one family. The best set holds the models that lose no comparison. Within it,
-# choose by cost or simplicity. The tests are about these fits on these folds: see
-# :doc:`/model_selection` for what that leaves out.
+# choose by cost or simplicity. Each model's p-value is the lowest level at which it leaves the set.
+# See :doc:`/model_selection` for how the tests allow for fits that vary with their training rows.
 
 print(comparison.best_set_)
 
-errors = comparison.losses_.mean().sort_values(ascending=False)
-best = errors.index.isin(comparison.best_set_)
-_, ax = plt.subplots(figsize=(7.2, 2.8), layout="constrained")
-ax.plot(errors[~best], errors.index[~best], "o", color="0.6", label="beaten by another")
-ax.plot(errors[best], errors.index[best], "o", color="#d55e00", label="in the best set")
-ax.set_xlabel("mean squared error, out of fold")
-ax.legend()
+comparison.plot()
 plt.show()
