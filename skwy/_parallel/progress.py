@@ -6,11 +6,8 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress(total: int, verbose: bool) -> Iterator[Callable[[int], object]]:
+def progress(total: int) -> Iterator[Callable[[int], object]]:
     """Gives a function to call with each number of finished draws."""
-    if not verbose:
-        yield lambda finished: None
-        return
     try:
         from tqdm import tqdm
     except ImportError:

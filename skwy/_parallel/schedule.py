@@ -10,21 +10,34 @@ _STEP_SECONDS = 3e-9
 _MOST_DRAWS = 1024
 #: The time of a block of refits: short enough for Ctrl-C, long enough to hide its dispatch.
 _BLOCK_SECONDS = 0.15
+#: Work is timed for this many seconds before its end is foretold, so that one stall cannot mislead.
+_TIMING_SECONDS = 2.0
 
 
 class Schedule:
-    """Blocks of at most `most` draws. Iterating again goes on where the last iteration stopped.
+    """The draws ``range(start, n_draws)``, in blocks of at most `most`.
+
+    Iterating again goes on where the last iteration stopped.
 
     A batched draw costs at least `steps`, and its blocks are the same for any number of workers, so
     that even the rounding is. Without `steps` draws are refitted, in blocks sized by the clock.
+
+    `hint` is a sentence that names what would be quicker, for the notice of a long run.
     """
 
-    def __init__(self, n_draws: int, most: int, *, steps: int | None) -> None:
-        self.n_draws, self.refits, self.most = n_draws, steps is None, min(most, _MOST_DRAWS)
-        self.is_long = steps is None or n_draws * steps * _STEP_SECONDS > _WORTH_THREADS
-        if self.is_long and not self.refits:  # several blocks for each worker
-            self.most = min(self.most, max(1 << (n_draws // 16).bit_length(), 128))
-        self.start, self.size = 0, 1 if self.refits else self.most
+    def __init__(
+        self, n_draws: int, most: int, *, steps: int | None, start: int = 0, hint: str = ""
+    ) -> None:
+        # NumPy's integers would overflow in the products below, and have no bit_length.
+        self.n_draws, self.start, self.hint = int(n_draws), int(start), hint
+        self.refits, self.most = steps is None, min(int(most), _MOST_DRAWS)
+        self.is_long = steps is None or self.n_left * int(steps) * _STEP_SECONDS > _WORTH_THREADS
+        if self.is_long and not self.refits:
+            # A power of two that makes 8 to 16 blocks, so several for each worker.
+            self.most = min(self.most, max(1 << (self.n_left // 16).bit_length(), 128))
+        self.size = 1 if self.refits else self.most
+        self._n_unfinished, self._n_blocks = self.n_left, 0
+        self._n_timed, self._seconds_timed = 0, 0.0
 
     def __iter__(self) -> Iterator[range]:
         while self.n_left:
@@ -34,12 +47,24 @@ class Schedule:
 
     @property
     def n_left(self) -> int:
-        return self.n_draws - self.start
+        """How many draws have not been handed out."""
+        return max(self.n_draws - self.start, 0)
 
     def observe(self, n_draws: int, seconds: float, n_workers: int) -> None:
         """Take note of how long a block took."""
         per_draw = max(seconds, 1e-6) / n_draws
         self.is_long |= self.n_left > self.size and self.n_left * per_draw > _WORTH_THREADS
-        if self.refits:
+        if self.refits:  # blocks shrink towards the end, so that the workers finish together
             fair_share = self.n_left // (2 * n_workers - 1)
             self.size = max(min(int(_BLOCK_SECONDS / per_draw), fair_share, self.most), 1)
+        self._n_unfinished -= n_draws
+        self._n_blocks += 1
+        if self._n_blocks > n_workers:  # each worker's first block pays for imports and compiling
+            self._n_timed += n_draws
+            self._seconds_timed += seconds
+
+    def seconds_left(self, n_workers: int) -> float:
+        """How long the unfinished draws will take, or 0 while it is too early to tell."""
+        if self._seconds_timed < _TIMING_SECONDS:
+            return 0.0
+        return self._n_unfinished * self._seconds_timed / self._n_timed / n_workers

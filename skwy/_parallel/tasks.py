@@ -1,5 +1,6 @@
 """Ways to hand a task, with all its data, to each worker once."""
 
+import gc
 import pickle
 import threading
 import time
@@ -12,7 +13,13 @@ import numpy as np
 
 Task = Callable[[range], Any]
 
+#: joblib keeps its processes for minutes after a fit, and cannot tell each that the fit is over.
+#: So a process drops its task, and the data in it, once no block has come for this many seconds.
+_IDLE_SECONDS = 2.0
+
+# The state of a worker process: its task by key, and the timer that will drop it.
 _opened: dict[str, Task] = {}
+_timers: list[threading.Timer] = []
 _opening = threading.Lock()
 
 
@@ -53,30 +60,36 @@ class PickledTask:
     """For processes. joblib maps a large array into them once, and each unpickles it once."""
 
     def __init__(self, task: Task) -> None:
-        wrapped = joblib.wrap_non_picklable_objects(task, keep_wrapper=False)  # for lambdas
         self.key = uuid.uuid4().hex
-        self.contents = np.frombuffer(pickle.dumps(wrapped, protocol=5), dtype=np.uint8)
+        self.contents = np.frombuffer(pickled(task), dtype=np.uint8)
 
     def __call__(self, block: range) -> Any:
         with _opening:
+            while _timers:
+                _timers.pop().cancel()
             if self.key not in _opened:
                 _opened.clear()
                 _opened[self.key] = pickle.loads(self.contents.data)
             task = _opened[self.key]
-        return task(block)
+        try:
+            return task(block)
+        finally:
+            timer = threading.Timer(_IDLE_SECONDS, _release)
+            timer.daemon = True
+            _timers.append(timer)
+            timer.start()
 
 
-def on_cluster(task: Task, client: Any) -> Any:
-    """For Dask. Unlike scattered data, a future is computed again if its worker is lost."""
-    from dask import config
-
-    with config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
-        return client.submit(_unchanged, PickledTask(task), pure=False)
+def pickled(task: Task) -> bytes:
+    wrapped = joblib.wrap_non_picklable_objects(task, keep_wrapper=False)  # for lambdas
+    return pickle.dumps(wrapped, protocol=5)
 
 
 def call(shipped: Task, block: range) -> Any:
     return shipped(block)
 
 
-def _unchanged(shipped: PickledTask) -> PickledTask:
-    return shipped
+def _release() -> None:
+    with _opening:
+        _opened.clear()
+    gc.collect()  # an idle process would never get round to the cycles

@@ -1,20 +1,22 @@
 """Run a task over blocks of draws, through joblib."""
 
+import logging
 import os
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
-from dataclasses import dataclass
+from contextlib import closing, contextmanager, nullcontext
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from numbers import Integral
 from time import perf_counter
 from typing import Any, TypeVar
 
 import joblib
+import numpy as np
 import sklearn
-from joblib.parallel import get_active_backend
+from joblib.parallel import default_parallel_config, get_active_backend
 
-from skwy._parallel import tasks
+from skwy._parallel import cluster, tasks
 from skwy._parallel.progress import progress
 from skwy._parallel.schedule import Schedule
 from skwy._parallel.thread_limits import thread_limit
@@ -22,53 +24,127 @@ from skwy.exceptions import ResamplingError
 
 T = TypeVar("T")
 
+#: A run that has more seconds than this to go says so: longer than one waits without wondering.
+_LONG_SECONDS = 60
+#: Larger arrays reach processes through a mapped file, which is written once and not for each
+#: block. joblib's own threshold of 1 MB is for arguments that are sent only once.
+_MAX_NBYTES = "8K"
 
-@dataclass(frozen=True)
+
+@dataclass
 class Workers:
+    """The workers of one fit, as `n_jobs` and the user's `joblib.parallel_config` ask for them."""
+
     n_jobs: int | None
     verbose: bool
+    #: The last task that went to processes or to a cluster, and the form in which it went.
+    _shipped: tuple[Any, Any] = field(default=(None, None), init=False, repr=False)
+    _has_told_of_long_run: bool = field(default=False, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
             raise ValueError(f"n_jobs must be None or a non-zero integer; got {self.n_jobs!r}.")
 
-    def reserve(self) -> AbstractContextManager:
+    @contextmanager
+    def reserve(self) -> Iterator[None]:
         """Limit BLAS in this thread too, whose idle helpers would spin beside the workers."""
         n_threads = self._shares[1]
-        return nullcontext() if n_threads is None else thread_limit(n_threads)
+        try:
+            with nullcontext() if n_threads is None else thread_limit(n_threads):
+                yield
+        finally:
+            self._shipped = None, None
 
     def run(
         self, task: Callable[[range], T], schedule: Schedule, fold: Callable[[T], object]
     ) -> None:
-        """Pass each block's result to `fold`, in order. Call this inside `reserve`."""
-        prefer = "processes" if schedule.refits else "threads"
-        backend = get_active_backend(prefer=prefer)[0]
-        n_workers, n_threads = self._shares
-        with progress(schedule.n_draws, self.verbose) as advance:
+        """Pass each block's result to `fold`, in order. Call this inside `reserve`.
+
+        A task that is run again, on further draws, is not shipped again. So it must not change.
+        """
+        options = self._pool_options(schedule.refits)
+        backend = get_active_backend(prefer=options["prefer"])[0]
+        n_workers = self._shares[0]
+        with progress(schedule.n_left) if self.verbose else nullcontext() as advance:
 
             def finish(result: T, n_draws: int, seconds: float) -> None:
                 fold(result)
                 schedule.observe(n_draws, seconds, n_workers)
-                advance(n_draws)
+                if advance is None:
+                    self._tell_of_long_run(schedule)
+                else:
+                    advance(n_draws)
 
             # Threads wait until the work proves long. Other back ends were asked for by name.
             while schedule.n_left and (
                 n_workers == 1 or (_uses_threads(backend) and not schedule.is_long)
             ):
                 finish(*_timed(task, next(iter(schedule))))
-            if schedule.n_left:
-                return_as = "generator" if backend.supports_return_generator else "list"
-                pool = joblib.Parallel(
-                    n_workers, prefer=prefer, batch_size=1, max_nbytes="8K", return_as=return_as
-                )
-                job = _Job(task, n_threads or 1, sklearn.get_config())
-                with _for_workers(job, backend) as shipped:
-                    _consume(pool, shipped, schedule, finish)
+            if not schedule.n_left:
+                return
+            if _is_dask(backend):
+                cluster.consume(backend, self._ship(task, backend), schedule, finish, n_workers)
+                return
+            return_as = "generator" if backend.supports_return_generator else "list"
+            pool = joblib.Parallel(n_workers, batch_size=1, return_as=return_as, **options)
+            if _uses_threads(backend):
+                with closing(tasks.ThreadTask(self._job(task))) as shared:
+                    _consume(pool, shared, schedule, finish)
+            else:
+                _consume(pool, self._ship(task, backend), schedule, finish)
+
+    def _job(self, task: tasks.Task) -> "_Job":
+        errstate: dict[str, Any] = dict(np.geterr())
+        if {"call", "log"} & set(errstate.values()):
+            errstate["call"] = np.geterrcall()
+        return _Job(task, self._shares[1] or 1, sklearn.get_config(), errstate)
+
+    def _ship(self, task: tasks.Task, backend: Any) -> Any:
+        if self._shipped[0] is not task:
+            job = self._job(task)
+            is_dask = _is_dask(backend)
+            self._shipped = (
+                task,
+                cluster.ship(job, backend.client) if is_dask else tasks.PickledTask(job),
+            )
+        return self._shipped[1]
+
+    def _tell_of_long_run(self, schedule: Schedule) -> None:
+        """On the logger and not as a warning, since it depends on the machine."""
+        seconds = schedule.seconds_left(self._shares[0])
+        if seconds > _LONG_SECONDS and not self._has_told_of_long_run:
+            self._has_told_of_long_run = True
+            minutes = round(seconds / 60)
+            duration = f"{minutes / 60:,.0f} hours" if minutes >= 120 else f"{minutes} min"
+            advice = f"{schedule.hint} verbose=True shows progress.".strip()
+            logging.getLogger("skwy").warning(
+                "The %s draws of this fit will take about %s. %s",
+                f"{schedule.n_draws:,}",
+                duration,
+                advice,
+            )
+
+    def _pool_options(self, refits: bool) -> dict[str, Any]:
+        """Our choices, where the user has made none. joblib applies the user's other settings."""
+        # Refits hold the interpreter's lock and need processes. Matrix products release it.
+        needs_processes = refits and self._settings.get("require") != "sharedmem"
+        return {
+            "prefer": self._settings.get("prefer")
+            or ("processes" if needs_processes else "threads"),
+            "max_nbytes": self._settings.get("max_nbytes", _MAX_NBYTES),
+        }
+
+    @cached_property
+    def _settings(self) -> dict[str, Any]:
+        """What the user has set with `joblib.parallel_config`."""
+        with joblib.parallel_config() as config:
+            return {k: v for k, v in config.items() if v is not default_parallel_config.get(k)}
 
     @cached_property
     def _shares(self) -> tuple[int, int | None]:
         """The number of workers, and the threads that each may use; None for no new limit."""
-        n_workers, backend = joblib.effective_n_jobs(self.n_jobs), get_active_backend()[0]
+        n_jobs = self._settings.get("n_jobs") if self.n_jobs is None else int(self.n_jobs)
+        n_workers, backend = joblib.effective_n_jobs(n_jobs), get_active_backend()[0]
         if _is_dask(backend):  # Dask runs a task on each of its cores
             return n_workers, 1
         if backend.nesting_level:  # inside another pool, whose processes are told their share
@@ -89,10 +165,16 @@ class _Job:
 
     task: Callable[[range], Any]
     n_threads: int
-    config: dict[str, Any]  # scikit-learn's, which belongs to a thread
+    # These two belong to the thread that set them, so no worker would see them by itself.
+    sklearn_config: dict[str, Any]
+    errstate: dict[str, Any]
 
     def __call__(self, block: range) -> tuple[Any, int, float]:
-        with thread_limit(self.n_threads), sklearn.config_context(**self.config):
+        with (
+            thread_limit(self.n_threads),
+            sklearn.config_context(**self.sklearn_config),
+            np.errstate(**self.errstate),
+        ):
             return _timed(self.task, block)
 
 
@@ -113,17 +195,6 @@ def _is_dask(backend: Any) -> bool:
 
 def _uses_threads(backend: Any) -> bool:
     return getattr(backend, "uses_threads", False)
-
-
-@contextmanager
-def _for_workers(job: _Job, backend: Any) -> Iterator[Any]:
-    if _is_dask(backend):
-        yield tasks.on_cluster(job, backend.client)
-    elif _uses_threads(backend):
-        with closing(tasks.ThreadTask(job)) as shipped:
-            yield shipped
-    else:
-        yield tasks.PickledTask(job)
 
 
 def _consume(

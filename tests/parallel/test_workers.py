@@ -9,6 +9,7 @@ import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import joblib
 import numpy as np
 import pytest
@@ -277,3 +278,19 @@ def test_dask_gives_the_same_even_if_a_worker_is_restarted(trial, tmp_path):
     assert 0 < len(processes) == len(set(processes))
     with joblib.parallel_config(backend="sequential"), ignoring_advice():
         assert all(ours.equals(expected) for ours, expected in zip(spread, fits(), strict=True))
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_hypothesis_that_keeps_killing_dask_workers_ends_the_fit():
+    parent = os.getpid()
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster),
+        joblib.parallel_config(backend="dask"),
+        pytest.raises(ResamplingError, match="killed one Dask worker after another"),
+    ):
+        fit(lambda X, y: mean(X, y) if os.getpid() == parent else os._exit(1), ROWS, n_jobs=-1)
