@@ -1,6 +1,5 @@
-"""Reading one column as numbers, categories or labels."""
+"""Reading one column as numbers, categories or identifiers. Each role has its reader."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,11 +7,19 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from skwy._data.labels import N_INSPECTED, alphabetical, check_labels, looks_like_number
+from skwy._utils.checks import listing
 from skwy._utils.typing import Array
+from skwy._utils.warnings import warn
 
+#: The most indicator columns from one variable. Least squares costs their square for each row.
+MAX_INDICATORS = 1000
+#: From here on, neighbouring integers round to the same 64-bit float.
+FLOAT_INTEGER_LIMIT = 2**53
+
+# Kinds of content, as `infer_dtype` names them.
 _NUMERIC = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
 _TEMPORAL = {"date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"}
-_WRITTEN_NUMBER = re.compile(r"[(<>+\-−$€£¥\s]*[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?[%$€£¥)\-\s]*")
 
 
 @dataclass(frozen=True)
@@ -20,8 +27,9 @@ class Column:
     """Floats, with NaN where missing. For categories they are positions in `levels`."""
 
     name: str
-    values: Array
+    values: Array  # rows, or draws × rows
     levels: tuple[Any, ...] | None = None
+    markers: tuple[str, ...] = ()  # the text that was read as missing, such as "."
 
     def take(self, rows: Array) -> "Column":
         return replace(self, values=self.values[rows])
@@ -39,35 +47,49 @@ def read_numbers(name: str, series: pd.Series) -> Column:
     if series.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: column {name!r}.")
     if not holds_numbers(series):
-        series = series.astype(object)
-        series = series.where(series.notna(), None)
+        series = _as_objects(series)  # the numbers may be the levels of a categorical
         if not holds_numbers(series):
-            raise _not_numbers(name, series.dropna())
+            raise _not_numbers(name, series)
     is_plain = isinstance(series.dtype, np.dtype) and series.dtype.kind != "O"
     values = np.asarray(series, float) if is_plain else series.to_numpy(float, na_value=np.nan)
     check_finite([name], values[None])
     return Column(name, values)
 
 
+def read_outcome(name: str, series: pd.Series) -> Column:
+    """Numbers, or two labels as the indicator of the later one, named like ``ok[Yes]``."""
+    if holds_numbers(series) or holds_numbers(_as_objects(series)):
+        return read_numbers(name, series)
+    kind = infer_dtype(series)
+    is_words = kind == "string" and not any(map(looks_like_number, _some_values(series)))
+    if not is_words and kind != "categorical":
+        return read_numbers(name, series)  # which says what is wrong
+    column = read_categories(name, series)
+    levels = column.levels or ()
+    if len(levels) == 2:
+        return Column(f"{name}[{levels[1]}]", column.values)
+    raise ValueError(
+        f"Column {name!r} should hold numbers or two labels, but has {len(levels):,}: "
+        f"{listing(levels)}. Give each a number with Series.map, make indicators with "
+        "pandas.get_dummies, or leave the column out."
+    )
+
+
 def read_categories(name: str, series: pd.Series) -> Column:
-    """Arms, classes or subgroups. Levels are sorted, or in the order of a categorical."""
-    codes, levels = pd.factorize(series, sort=True)
-    used = np.array([not _is_blank(level) for level in levels], dtype=bool)
-    kept = tuple(_plain(level) for level in levels[used])
-    _check_levels(name, kept, fold_case=True)
-    return Column(name, np.append(np.where(used, used.cumsum() - 1, np.nan), np.nan)[codes], kept)
+    """Arms, classes or subgroups. Levels are alphabetical, or in the order of a categorical."""
+    return _categories(name, series, *_factorize(name, series))
 
 
 def read_labels(name: str, series: pd.Series) -> Column:
-    """Identifiers, of which only equality matters."""
-    codes, levels = pd.factorize(series)
-    values = np.append(np.arange(len(levels)), np.nan)
+    """Identifiers of clusters, strata or absorbed levels, of which only equality matters."""
+    codes, levels = _factorize(name, series)
+    values = np.append(np.arange(len(levels)), np.nan)  # the code of a missing value is -1
     if not holds_numbers(series):
-        levels = levels.tolist()
-        values[:-1][[_is_blank(level) for level in levels]] = np.nan
-        _check_levels(name, [level for level in levels if not _is_blank(level)], fold_case=False)
-    elif series.dtype.kind == "f":
-        read_numbers(name, series)
+        missing = check_labels(name, levels.tolist(), _counts(codes, len(levels)), are_ids=True)
+        values[:-1][missing] = np.nan
+        return Column(name, values[codes], markers=tuple(levels[missing]))
+    if series.dtype.kind == "f":
+        _check_float_ids(name, series)
     return Column(name, values[codes])
 
 
@@ -78,18 +100,29 @@ def read_either(name: str, series: pd.Series) -> Column:
 
 def read_term(name: str, series: pd.Series) -> Column:
     """A regressor or control, refused where it is unclear whether it is a quantity."""
-    if not holds_numbers(series) and not isinstance(series.dtype, pd.CategoricalDtype):
+    if holds_numbers(series):
+        return read_numbers(name, series)
+    codes, levels = _factorize(name, series)
+    if not isinstance(series.dtype, pd.CategoricalDtype):
         if series.dtype.kind in "mM" or infer_dtype(series) in _TEMPORAL:
             raise ValueError(
                 f"Column {name!r} holds dates or times. Convert it to numbers for a trend, or "
                 "with .astype('category') for one indicator a date."
             )
-        counts = series.value_counts()
-        written = [bool(_WRITTEN_NUMBER.fullmatch(str(value))) for value in counts.index]
+        written = [looks_like_number(level) for level in levels[:N_INSPECTED]]
+        counts = _counts(codes, len(levels))[:N_INSPECTED]
+        # Half of the levels, or half of the rows, suggest a quantity that was read as text.
         if written and max(np.mean(written), np.average(written, weights=counts)) >= 0.5:
-            raise _not_numbers(name, series.dropna(), " If they are categories, say so with "
-                               ".astype('category').")  # fmt: skip
-    return read_either(name, series)
+            advice = " If they are categories, say so with .astype('category')."
+            raise _not_numbers(name, series, advice)
+    # Far over the limit, refuse before the levels are sorted and their spelling is checked.
+    if len(levels) > 10 * MAX_INDICATORS:
+        raise ValueError(
+            f"{name!r} would make {len(levels) - 1:,} indicator columns, over the limit of "
+            f"{MAX_INDICATORS:,}. If it is a quantity, convert it to numbers; if a fixed effect, "
+            "pass it as absorb=."
+        )
+    return _categories(name, series, codes, levels)
 
 
 def check_finite(names: list[str], values: Array) -> None:
@@ -103,46 +136,95 @@ def check_finite(names: list[str], values: Array) -> None:
         )
 
 
-def check_complete(column: Column, role: str) -> None:
-    missing = np.flatnonzero(np.isnan(column.values))
+def check_complete(column: Column, role: str, rows_used: Array | bool = True) -> None:
+    """Refuse missing values, in all rows or in those of the mask `rows_used`."""
+    missing = np.flatnonzero(np.isnan(column.values) & rows_used)
     if len(missing):
+        written = f"NaN or {listing(column.markers)}" if column.markers else "NaN"
         raise ValueError(
-            f"{column.name!r} has {len(missing):,} missing value(s) (NaN), the first in row "
+            f"{column.name!r} has {len(missing):,} missing value(s) ({written}), the first in row "
             f"{missing[0]}, but every row needs its {role}. Fill them in or drop those rows."
         )
 
 
-def _not_numbers(name: str, series: pd.Series, advice: str = "") -> Exception:
-    odd = series[pd.to_numeric(series.astype(str), errors="coerce").isna()]
-    texts = [value for value in (odd if len(odd) else series) if isinstance(value, str)]
-    value = texts[0] if texts else (odd if len(odd) else series).iloc[0]
-    if isinstance(value, dict | list | tuple | set):
-        return TypeError(
-            f"Column {name!r} holds {value!r}, but each argument must be a string or a number."
+def _factorize(name: str, series: pd.Series) -> tuple[Array, pd.Index]:
+    """Each row's code, -1 if it is missing, and the levels as they first appear."""
+    try:
+        return pd.factorize(series)
+    except TypeError as error:  # lists or dicts in the cells
+        raise _not_numbers(name, series) from error
+
+
+def _counts(codes: Array, n_levels: int) -> Array:
+    return np.bincount(codes + 1, minlength=n_levels + 1)[1:]
+
+
+def _categories(name: str, series: pd.Series, codes: Array, distinct: pd.Index) -> Column:
+    levels = [_plain(level) for level in distinct.tolist()]
+    missing = np.zeros(len(levels), dtype=bool)
+    if not holds_numbers(series):
+        missing = check_labels(name, levels, _counts(codes, len(levels)), are_ids=False)
+    elif series.dtype.kind in "fO":
+        _check_float_ids(name, series)
+    # An index of numbers, of dates or of a categorical's levels knows its own order.
+    is_text = not isinstance(distinct, pd.CategoricalIndex) and distinct.dtype.kind in "OU"
+    order = np.array(alphabetical(levels) if is_text else distinct.argsort(), dtype=np.intp)
+    order = order[~missing[order]]
+    positions = np.full(len(levels) + 1, np.nan)  # the last is for the code -1
+    positions[order] = np.arange(len(order))
+    return Column(name, positions[codes], tuple(levels[j] for j in order), tuple(distinct[missing]))
+
+
+def _check_float_ids(name: str, series: pd.Series) -> None:
+    """One empty cell makes pandas read long integer ids as floats, in which neighbours merge."""
+    magnitudes = np.abs(read_numbers(name, series).values)
+    # Beyond 2^64 they never were integers.
+    if (
+        series.dtype.kind == "f"
+        and ((magnitudes >= FLOAT_INTEGER_LIMIT) & (magnitudes <= 2.0**64)).any()
+    ):
+        warn(
+            "rounded-ids",
+            f"Column {name!r} holds labels as floats beyond 2^53, where different integers round "
+            "to one value. Read it from its source as text, as with the option dtype='string' of "
+            "pandas.read_csv.",
         )
+
+
+def _not_numbers(name: str, series: pd.Series, advice: str = "") -> Exception:
+    """The error for a column that is no quantity, with a remedy that suits what it holds."""
+    for value in series.dropna():
+        if isinstance(value, dict | list | tuple | set | np.ndarray):
+            return TypeError(
+                f"Column {name!r} holds {value!r}, but each argument must be a string or a number."
+            )
+    values = pd.Series(series.dropna().unique(), dtype=object)
+    odd = values[pd.to_numeric(values.astype(str), errors="coerce").isna()]
+    examples = (odd if len(odd) else values).tolist()
+    example = next((value for value in examples if isinstance(value, str)), examples[0])
+    if any(map(looks_like_number, _some_values(series))):
+        remedy = (
+            "Convert it first, for example with pandas.to_numeric, or with the decimal, thousands "
+            "and na_values options of pandas.read_csv."
+        )
+    else:
+        remedy = (
+            "Give each value a number with Series.map, make indicators with pandas.get_dummies, "
+            "or leave the column out."
+        )
+    kind = "text" if isinstance(example, str) else "values"
     return ValueError(
-        f"Column {name!r} should hold numbers, but has {'text' if texts else 'values'} such as "
-        f"{value!r}. Convert it first, for example with pandas.to_numeric, or with the decimal, "
-        f"thousands and na_values options of pandas.read_csv.{advice}"
+        f"Column {name!r} should hold numbers, but has {kind} such as {example!r}. {remedy}{advice}"
     )
 
 
-def _check_levels(name: str, levels: Any, *, fold_case: bool) -> None:
-    seen: dict[str, Any] = {}
-    for level in levels:
-        if isinstance(level, float) and np.isinf(level):
-            raise ValueError(f"Column {name!r} has an infinite value. Correct it.")
-        key = " ".join(str(level).split())
-        other = seen.setdefault(key.casefold() if fold_case else key, level)
-        if other is not level:
-            raise ValueError(
-                f"Column {name!r} has both {other!r} and {level!r}, which differ only in spacing, "
-                "letter case or type. Spell them alike if they are one, or rename one if not."
-            )
+def _some_values(series: pd.Series) -> Any:
+    return series.dropna().unique()[:N_INSPECTED]
 
 
-def _is_blank(level: Any) -> bool:
-    return isinstance(level, str) and not level.strip()
+def _as_objects(series: pd.Series) -> pd.Series:
+    series = series.astype(object)
+    return series.where(series.notna(), None)
 
 
 def _plain(level: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +13,16 @@ from skwy._data.column import (
     check_complete,
     holds_numbers,
     read_categories,
+    read_either,
     read_labels,
     read_numbers,
+    read_outcome,
 )
 from skwy._data.grouping import Grouping, fresh_labels
-from skwy._data.table import Table, as_table
+from skwy._data.table import Reader, Table, as_table
 from skwy._utils.checks import as_names, listing, suggestion
 from skwy._utils.typing import Array, Data, Names
 
-Reader = Callable[[str, pd.Series], Column]
 Edit = Callable[[Column], Column]
 
 
@@ -39,13 +41,30 @@ class Dataset(NamedTuple):
 class Sample:
     """The data of one fit, which never change: a method that would change them returns a view.
 
-    Rows are matched by position, and wholly empty ones are no rows.
+    Rows are matched by position, and wholly empty ones are no rows. Nor are those that lack a
+    cluster or stratum and that no hypothesis uses. To find them, `design` names the columns of
+    clusters and strata, and `rows_used` gives a mask of the rows in use, from a sample without
+    either. It is called only if a label is missing. Without it, every row counts as used.
     """
 
-    def __init__(self, X: Data, y: Data = None, groups: Data = None, strata: Data = None) -> None:
-        given = {"X": X, "y": y, "groups": groups, "strata": strata}
-        tables = _without_empty_rows(_as_tables(given))
-        self.X, self.y = tables["X"], tables.get("y")
+    def __init__(
+        self,
+        X: Data,
+        y: Data = None,
+        groups: Data = None,
+        strata: Data = None,
+        *,
+        design: Iterable[str] = (),
+        rows_used: Callable[["Sample"], Array] | None = None,
+    ) -> None:
+        tables = _as_tables({"X": X, "y": y, "groups": groups, "strata": strata})
+        #: The position of each row in the data as they were given.
+        self.kept_rows = _filled_rows(tables)
+        tables = _taking(tables, self.kept_rows)
+        if rows_used is not None:
+            labelled = _labelled_rows(tables, list(design), rows_used)
+            tables, self.kept_rows = _taking(tables, labelled), self.kept_rows[labelled]
+        self.X, self.y = _with_distinct_names(tables["X"], tables.get("y"))
         self.tables = [table for table in (self.y, self.X) if table is not None]
         self.n_rows = self.X.n_rows
         self.clusters = _read_grouping(tables.get("groups"), "groups", "cluster")
@@ -53,8 +72,10 @@ class Sample:
         self.cluster_labels = None if groups is None else _as_labels(tables["groups"])
         #: Columns that name the design's clusters and strata, and so are not tested by default.
         self.reserved: list[str] = []
-        self._edit: Edit | None = None
-        self._copies: tuple[Grouping, Array] | None = None
+        self._edit: Edit | None = None  # see `edited`
+        self._copies: tuple[Grouping, Array] | None = (
+            None  # see `stacked`: clusters, each row's copy
+        )
         self._readers: Mapping[str, Reader] = {}
         self._cache: dict[tuple[str, Reader], Column] = {}
 
@@ -120,24 +141,47 @@ class Sample:
         return found[0]
 
     def read(self, name: str, reader: Reader) -> Column:
+        """The column as `reader` takes it, which is worked out once."""
         key = (name, self._readers.get(name, reader))
         if key not in self._cache:
             self._cache[key] = key[1](name, self.series(name))
-        return self._edit(self._cache[key]) if self._edit else self._cache[key]
+        column = self._cache[key]
+        if self._edit is None:
+            return column
+        if column.name == name:
+            return self._edit(column)
+        # An edit knows the column as "ok", where its reader has named it "ok[Yes]".
+        return replace(self._edit(replace(column, name=name)), name=column.name)
 
-    def matrix(self, names: list[str]) -> Array:
-        """Numbers, as columns × rows. This may be a view of the user's data."""
-        held = {table.count(names): table for table in self.tables}
-        if (
-            self._edit is None
-            and len(held) == len(self.tables)
-            and held.keys() - {0} == {len(names)}
-        ):
-            return held[len(names)].matrix(names)
-        columns = [self.read(name, read_numbers).values for name in names]
+    def matrix(self, names: list[str], reader: Reader = read_numbers) -> Array:
+        """Numbers, as columns × rows. This may be a view of the user's data.
+
+        `reader` is for the columns that are not plain numbers: `read_outcome` takes two labels.
+        """
+        holders = [table for table in self.tables if table.count(names)]
+        if self._edit is None and len(holders) == 1 and holders[0].count(names) == len(names):
+            return holders[0].matrix(names, reader)
+        columns = [self.read(name, reader).values for name in names]
         return np.stack(np.broadcast_arrays(*columns), axis=-2)
 
+    def outcome_names(self, names: list[str]) -> list[str]:
+        """The names of outcomes as results show them: ``ok[Yes]`` for one with two labels."""
+        doubtful = set().union(*(table.non_numeric for table in self.tables))
+        return [self.read(name, read_outcome).name if name in doubtful else name for name in names]
+
+    def complete_rows(self, all_of: Iterable[str], any_of: Iterable[str] | None = None) -> Array:
+        """A mask of the rows with a value in all of some columns, and in any of some others."""
+
+        def has_value(name: str) -> Array:
+            return ~np.isnan(self.read(name, read_either).values)
+
+        rows = np.ones(self.n_rows, dtype=bool)
+        for name in all_of:
+            rows &= has_value(name)
+        return rows if any_of is None else rows & np.any([*map(has_value, any_of)], axis=0)
+
     def labels(self, name: str) -> Column:
+        """Identifiers. Groups inside a cluster are new groups in each stacked copy of it."""
         column = self.read(name, read_labels)
         if self._copies is not None and self._copies[0].nests(column.values):
             return Column(name, fresh_labels(column.values, self._copies[1]).astype(float))
@@ -230,25 +274,66 @@ def _as_tables(given: dict[str, Data]) -> dict[str, Table]:
     return tables
 
 
-def _without_empty_rows(tables: dict[str, Table]) -> dict[str, Table]:
+def _filled_rows(tables: dict[str, Table]) -> Array:
+    """The rows with a value somewhere in X or y."""
     empty = rows = np.arange(tables["X"].n_rows)
     for role in ("X", "y"):
         if role in tables and len(empty):
             empty = tables[role].empty_rows(empty)
     if len(empty) == len(rows):
         raise ValueError(f"The data are empty: 0 samples with a value, in {len(rows):,} rows.")
-    if not len(empty):
+    return np.delete(rows, empty) if len(empty) else rows
+
+
+def _labelled_rows(
+    tables: dict[str, Table], design: list[str], rows_used: Callable[[Sample], Array]
+) -> Array:
+    """The rows that have their cluster and stratum. No row in use may lack either."""
+    columns = [_read_given(tables[role], role) for role in ("groups", "strata") if role in tables]
+    if not columns and not design:
+        return np.arange(tables["X"].n_rows)
+    bare = Sample(tables["X"].data, tables["y"].data if "y" in tables else None)
+    columns += [bare.labels(name) for name in design if name in bare]
+    unlabelled = np.zeros(bare.n_rows, dtype=bool)
+    for column in columns:
+        unlabelled |= np.isnan(column.values)
+    if unlabelled.any():
+        used = rows_used(bare) | unlabelled.all()
+        for column in columns:
+            check_complete(column, "cluster or stratum", used)
+    return np.flatnonzero(~unlabelled)
+
+
+def _taking(tables: dict[str, Table], rows: Array) -> dict[str, Table]:
+    if len(rows) == tables["X"].n_rows:
         return tables
-    rows = np.delete(rows, empty)
     return {role: as_table(table.take(rows), role) for role, table in tables.items()}
+
+
+def _with_distinct_names(X: Table, y: Table | None) -> tuple[Table, Table | None]:
+    """Made-up names give way to the user's: beside a feature called y0, a bare y is y_0."""
+    if y is None or (X.own_names is None) == (y.own_names is None):
+        return X, y
+    bare, named = (X, y) if X.own_names is None else (y, X)
+    shared = [name for name in y.names if name in X]
+    if all(_are_equal(name, X.series(name), y.series(name)) for name in shared):
+        return X, y
+    while named.count(bare.names):
+        bare = type(bare)(bare.data, f"{bare.prefix}_")
+    return (bare, y) if named is y else (X, bare)
+
+
+def _read_given(table: Table, name: str) -> Column:
+    """The labels that were passed to `fit` as groups or strata."""
+    if len(table.names) != 1:
+        raise ValueError(f"{name} must have one label a row; got {len(table.names)} columns.")
+    return read_labels(name, table.series(table.names[0]))
 
 
 def _read_grouping(table: Table | None, name: str, role: str) -> Grouping | None:
     if table is None:
         return None
-    if len(table.names) != 1:
-        raise ValueError(f"{name} must have one label a row; got {len(table.names)} columns.")
-    column = read_labels(name, table.series(table.names[0]))
+    column = _read_given(table, name)
     check_complete(column, role)
     return Grouping(column.values)
 

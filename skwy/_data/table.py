@@ -1,16 +1,21 @@
-"""One face for the containers that X and y come in."""
+"""One face for the containers that X and y come in: columns by name, and rows by position."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skwy._data.column import check_finite, read_numbers
+from skwy._data import conversion
+from skwy._data.column import Column, check_finite, read_numbers
+from skwy._data.conversion import is_lazy as is_lazy
 from skwy._utils.typing import Array, Data
+
+Reader = Callable[[str, pd.Series], Column]
 
 
 class Table(ABC):
@@ -18,7 +23,7 @@ class Table(ABC):
 
     def __init__(self, data: Data, prefix: str) -> None:
         self.data = data
-        self.prefix = prefix
+        self.prefix = prefix  # of the names x0, x1, ... for columns that have none
         self.n_rows: int = data.shape[0]
         self.is_vector = len(data.shape) == 1
 
@@ -61,13 +66,19 @@ class Table(ABC):
     def series(self, name: str) -> pd.Series:
         return self._series(self.positions([name])[0])
 
-    def matrix(self, names: list[str]) -> Array:
+    @cached_property
+    def non_numeric(self) -> set[str]:
+        """The columns that are not numbers by their dtype alone."""
+        return set()
+
+    def matrix(self, names: list[str], reader: Reader = read_numbers) -> Array:
         """Numbers, as columns × rows. This may be a view of the user's data."""
         positions = self.positions(names)
-        is_run = positions == list(range(positions[0], positions[-1] + 1))
-        block = self._numbers(slice(positions[0], positions[-1] + 1) if is_run else positions)
+        are_adjacent = positions == list(range(positions[0], positions[-1] + 1))
+        # A slice gives a view, where a list would copy.
+        block = self._numbers(slice(positions[0], positions[-1] + 1) if are_adjacent else positions)
         if block is None:
-            return np.stack([read_numbers(name, self.series(name)).values for name in names])
+            return np.stack([reader(name, self.series(name)).values for name in names])
         values = np.asarray(block, dtype=float).T
         check_finite(names, values)
         return values
@@ -116,9 +127,23 @@ class Table(ABC):
 
 
 class ArrayTable(Table):
+    """A NumPy array. One of three or more dimensions has rows for callables, but no columns."""
+
+    @cached_property
+    def non_numeric(self) -> set[str]:
+        return set() if self.data.dtype.kind in "biuf" else set(self.names)
+
     @property
     def _columns(self) -> Array:
+        if self.data.ndim > 2:
+            raise ValueError(
+                f"An array of shape {self.data.shape} has no columns to read. Functions and models "
+                "get it as it is; for anything else, flatten it with .reshape(len(X), -1)."
+            )
         return self.data[:, None] if self.is_vector else self.data
+
+    def empty_rows(self, rows: Array) -> Array:
+        return rows[:0] if self.data.ndim > 2 else super().empty_rows(rows)
 
     def take(self, rows: Array) -> Data:
         return self.data.take(rows, axis=0)
@@ -140,9 +165,11 @@ class ArrayTable(Table):
 
 
 class SparseTable(Table):
+    """A SciPy sparse matrix, in which an entry that is not stored is 0 and not missing."""
+
     @cached_property
     def by_column(self) -> sparse.csc_array:
-        data = sparse.csc_array(self.data, dtype=float, copy=True)
+        data = sparse.csc_array(self.data.reshape(self.n_rows, -1), dtype=float, copy=True)
         data.sum_duplicates()
         return data
 
@@ -177,11 +204,29 @@ class PandasTable(Table):
     def _frame(self) -> pd.DataFrame:
         return self.data.to_frame() if self.is_vector else self.data
 
+    @cached_property
+    def non_numeric(self) -> set[str]:
+        dtypes = zip(self.names, self._frame.dtypes, strict=True)
+        return {name for name, dtype in dtypes if not _is_plain_number(dtype)}
+
+    @cached_property
+    def _drawable(self) -> Data:
+        """The data in a form from which pandas will take any rows, and the same row twice."""
+        data, dtypes = self.data, self._frame.dtypes
+        if any(map(conversion.is_arrow_view, set(dtypes))):
+            views = [
+                n for n, d in zip(self.names, dtypes, strict=True) if conversion.is_arrow_view(d)
+            ]
+            data = self.replaced({name: self.series(name) for name in views})
+        if not data.flags.allows_duplicate_labels:
+            data = data.set_flags(allows_duplicate_labels=True)
+        return data
+
     def fresh(self) -> Data:
         return self.data.reset_index(drop=True)
 
     def take(self, rows: Array) -> Data:
-        data = self.data.take(rows)
+        data = self._drawable.take(rows)
         data.index = pd.RangeIndex(len(rows))
         return data
 
@@ -193,48 +238,104 @@ class PandasTable(Table):
 
     def _series(self, position: int) -> pd.Series:
         series = self._frame.iloc[:, position].reset_index(drop=True)
-        if isinstance(series.dtype, pd.ArrowDtype) and series.dtype.kind == "f":
-            return pd.Series(series.to_numpy(float, na_value=np.nan))  # Arrow has null and NaN
+        if isinstance(series.dtype, pd.ArrowDtype):
+            return conversion.without_arrow_quirks(series)
         return series
 
     def _numbers(self, positions: slice | list[int]) -> Array | None:
-        frame = self._frame.iloc[:, positions]
-        plain = all(isinstance(d, np.dtype) and d.kind in "biuf" for d in set(frame.dtypes))
+        frame = self._frame
+        if not frame.flags.allows_duplicate_labels:  # two ratios may share a column
+            frame = frame.set_flags(allows_duplicate_labels=True)
+        frame = frame.iloc[:, positions]
+        plain = all(map(_is_plain_number, set(frame.dtypes)))
         return frame.to_numpy(dtype=float) if plain else None
 
 
 class PolarsTable(Table):
+    """A polars frame or series, which is read and rebuilt through narwhals."""
+
     @cached_property
-    def _frame(self) -> Data:
-        return self.data.to_frame() if self.is_vector else self.data
+    def _frame(self) -> nw.DataFrame:
+        return nw.from_native(
+            self.data.to_frame() if self.is_vector else self.data, eager_only=True
+        )
+
+    @cached_property
+    def non_numeric(self) -> set[str]:
+        dtypes = zip(self.names, self._frame.schema.dtypes(), strict=True)
+        return {name for name, dtype in dtypes if not dtype.is_numeric()}
 
     def copy(self) -> Data:
         return self.data.clone()
 
     def moved(self, names: list[str], rows: Array) -> Data:
-        return self._with([self._frame.to_series(j).gather(rows) for j in self.positions(names)])
+        return self._with([self._column(position)[rows] for position in self.positions(names)])
 
     def replaced(self, columns: Mapping[str, Data]) -> Data:
-        old = [self._frame.to_series(j) for j in self.positions(list(columns))]
-        new = [np.asarray(values).tolist() for values in columns.values()]
-        return self._with([type(s)(s.name, v) for s, v in zip(old, new, strict=True)])
+        backend = self._frame.implementation
+        return self._with(
+            [
+                nw.new_series(
+                    self._column(position).name, np.asarray(values).tolist(), backend=backend
+                )
+                for position, values in zip(
+                    self.positions(list(columns)), columns.values(), strict=True
+                )
+            ]
+        )
 
-    def _with(self, series: list[Data]) -> Data:
-        return series[0] if self.is_vector else self.data.with_columns(series)
+    def _column(self, position: int) -> nw.Series:
+        return self._frame.get_column(self.data.name if self.is_vector else self.names[position])
+
+    def _with(self, series: list[nw.Series]) -> Data:
+        return (series[0] if self.is_vector else self._frame.with_columns(series)).to_native()
 
     def _series(self, position: int) -> pd.Series:
-        series = self._frame.to_series(position)
-        kind = type(series.dtype).__name__
-        if kind in ("Categorical", "Enum"):
-            levels = series.dtype.categories.to_list() if kind == "Enum" else None
-            return pd.Series(pd.Categorical(series.to_list(), categories=levels))
-        if series.dtype.is_integer() and series.null_count():
-            return pd.Series(pd.array(series.to_list()))
-        return pd.Series(series.to_numpy())
+        return conversion.from_narwhals(self._column(position))
+
+    def _is_missing(self, position: int) -> Array:
+        column = self._column(position)
+        return (
+            np.isnan(column.to_numpy()) if column.dtype.is_float() else column.is_null().to_numpy()
+        )
 
     def _numbers(self, positions: slice | list[int]) -> Array | None:
+        if isinstance(positions, list) and len(set(positions)) < len(positions):
+            return None  # polars selects no column twice
         frame = self._frame[:, positions]
-        return frame.to_numpy() if all(dtype.is_float() for dtype in frame.dtypes) else None
+        return frame.to_numpy() if all(d.is_float() for d in frame.schema.dtypes()) else None
+
+
+class RecordsTable(Table):
+    """An array with one dict a row. Callables get the dicts, as `DictVectorizer` needs."""
+
+    def __init__(self, data: Array, prefix: str) -> None:
+        super().__init__(data, prefix)
+        self.is_vector = False
+
+    @cached_property
+    def own_names(self) -> list:
+        return list(dict.fromkeys(key for record in self.data for key in record))
+
+    @cached_property
+    def non_numeric(self) -> set[str]:
+        return set(self.names)
+
+    def copy(self) -> Data:
+        return np.array([dict(record) for record in self.data], dtype=object)
+
+    def take(self, rows: Array) -> Data:
+        return np.array([dict(record) for record in self.data[rows]], dtype=object)
+
+    def replaced(self, columns: Mapping[str, Data]) -> Data:
+        records = self.copy()
+        for position, values in zip(self.positions(list(columns)), columns.values(), strict=True):
+            for record, value in zip(records, values, strict=True):
+                record[self.own_names[position]] = value
+        return records
+
+    def _series(self, position: int) -> pd.Series:
+        return conversion.as_series([record.get(self.own_names[position]) for record in self.data])
 
 
 def as_table(data: Data, role: str) -> Table:
@@ -242,29 +343,37 @@ def as_table(data: Data, role: str) -> Table:
     prefix = role.lower()
     if sparse.issparse(data):
         return SparseTable(data, prefix)
-    if isinstance(data, Mapping):
-        data = pd.DataFrame(data)
-    elif isinstance(data, pd.api.extensions.ExtensionArray | pd.Index):
-        data = pd.Series(data)
+    if type(data) not in (pd.DataFrame, pd.Series):
+        data = conversion.converted(data, role)
     if isinstance(data, pd.DataFrame | pd.Series):
         return PandasTable(data, prefix)
-    if type(data).__module__.startswith("polars") and hasattr(data, "shape"):
+    if nw.dependencies.is_polars_dataframe(data) or nw.dependencies.is_polars_series(data):
         return PolarsTable(data, prefix)
-    if hasattr(data, "to_pandas"):
-        return as_table(data.to_pandas(), role)
-    array = _as_array(data)
-    if array.dtype.names:
-        return PandasTable(pd.DataFrame(array), prefix)
-    if array.ndim not in (1, 2):
-        got = type(data).__name__ if array.ndim == 0 else f"shape {array.shape}"
-        raise ValueError(f"{role} must be a table or a column held in memory; got {got}.")
-    return ArrayTable(array, prefix)
-
-
-def _as_array(data: Data) -> Array:
-    if np.ma.is_masked(data):
-        return data.astype(float if data.dtype.kind in "biuf" else object).filled(np.nan)
     array = np.asarray(data)
     if array.dtype.kind == "U" and isinstance(data, list | tuple):
-        return np.asarray(data, dtype=object)  # or numbers beside text would become text
-    return array
+        array = np.asarray(data, dtype=object)  # or numbers beside text would become text
+    if array.ndim == 0:
+        raise ValueError(
+            f"{role} must be a table or a column held in memory; got {type(data).__name__}."
+        )
+    return (RecordsTable if _are_records(array) else ArrayTable)(array, prefix)
+
+
+def for_transform(X: Data) -> Data:
+    """Whatever `fit` takes, with the same columns, in a form that scikit-learn's selectors take."""
+    if sparse.issparse(X):
+        return X
+    if _are_records(X):
+        table = as_table(X, "X")
+        columns = map(table.series, table.names)
+        return pd.DataFrame(dict(zip(table.own_names or [], columns, strict=True)))
+    return conversion.converted(X, "X")
+
+
+def _are_records(data: Data) -> bool:
+    is_list = isinstance(data, list | tuple) or (isinstance(data, np.ndarray) and data.ndim == 1)
+    return is_list and len(data) > 0 and all(isinstance(row, Mapping) for row in data)
+
+
+def _is_plain_number(dtype: object) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
