@@ -14,15 +14,15 @@ from skwy._estimators.joint import RomanoWolf, WestfallYoung
 from skwy._hypotheses.linear.hypotheses import Mean
 from skwy._resampling.rows import BlockBootstrap
 from skwy._resampling.streams import resolve_seed
-from skwy._utils.checks import as_names, check_flags, check_option, suggestion
+from skwy._utils.checks import check_flags, check_option, suggestion
 from skwy._utils.typing import Data, Seed
-from skwy._utils.warnings import as_frame, collecting, warn
+from skwy._utils.warnings import as_frame, collecting
 from skwy.model_selection._criteria import resolve_criterion
 from skwy.model_selection._folds import named_estimators, resolve_splitter, split_again, split_with
 from skwy.model_selection._pairs import compare_pairs
 from skwy.model_selection._plot import plot_models
 from skwy.model_selection._predictions import Dataset
-from skwy.model_selection._validation import CrossValidation, cross_validate
+from skwy.model_selection._validation import validate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -153,29 +153,13 @@ class ModelComparison(BaseEstimator):
             seed = self._seed_of_shuffle(adjuster)
             if again := split_again(splitter, shuffles[0], data.X, data.y, groups, seed):
                 shuffles.append(again)
-        pooled = not all(criterion.is_defined_on(data, splits) for splits in shuffles)
-
         # The models are fitted before warnings are collected, so that theirs stay their own.
-        runs: list[CrossValidation] = []
-        working = estimators
-        for splits in shuffles:
-            run = cross_validate(
-                working, data, splits, criterion, pooled=pooled, n_jobs=self.n_jobs
-            )
-            runs.append(run)
-            self._check_some_are_left(estimators, runs[0].failed)
-            working = {name: model for name, model in working.items() if name not in run.failed}
-
+        validation = validate(estimators, data, shuffles, criterion, self.baseline, self.n_jobs)
         with collecting(adopt=True) as records:
-            _warn_of_failures(runs[0].failed, pairs)
-            if pooled:
-                _warn_of_pooling(criterion.name)
-            if wants_shuffle and (len(runs) == 1 or runs[1].failed):
-                _warn_of_one_shuffle(runs[1].failed if len(runs) > 1 else {})
-                runs = runs[:1]
-            tests = compare_pairs(adjuster, runs, pairs, groups, criterion.sign)
+            validation.warn(pairs, criterion.name, wants_shuffle=wants_shuffle)
+            tests = compare_pairs(adjuster, validation.runs, pairs, groups, criterion.sign)
 
-        table, losses = tests.table, runs[0].losses
+        table, losses = tests.table, validation.runs[0].losses
         if isinstance(data.y, pd.Series | pd.DataFrame):
             losses = losses.set_axis(data.y.index)
         self._tests, self._fitted_adjuster = tests, adjuster
@@ -282,12 +266,6 @@ class ModelComparison(BaseEstimator):
         )
         return int(np.random.SeedSequence(seed).generate_state(1)[0])
 
-    def _check_some_are_left(self, estimators: dict[str, Any], failed: dict[str, str]) -> None:
-        if len(failed) == len(estimators) or not failed.keys().isdisjoint(as_names(self.baseline)):
-            raise ValueError(
-                f"There is nothing to compare with, because these models failed: {_errors(failed)}"
-            )
-
 
 def _named_pairs(pairs: list[tuple[str, str]]) -> pd.DataFrame:
     index = pd.Index([f"{model} vs {baseline}" for model, baseline in pairs], name="hypothesis")
@@ -299,39 +277,3 @@ def _pvalues_by_model(table: pd.DataFrame, losses: pd.DataFrame, sign: int) -> p
     behind = table.model.where(sign * table.estimate > 0, table.baseline)
     least = table.adjusted_pvalue.groupby(behind).min().reindex(losses.columns).fillna(1.0)
     return least.where(losses.notna().any()).rename("pvalue").rename_axis("model")
-
-
-def _errors(failed: dict[str, str]) -> str:
-    return "; ".join(f"{name!r} ({error})" for name, error in failed.items())
-
-
-def _warn_of_failures(failed: dict[str, str], pairs: pd.DataFrame) -> None:
-    if failed:
-        warn(
-            "failed-model",
-            f"These models failed, and are neither compared nor ranked: {_errors(failed)}",
-            pairs.index[pairs.isin(list(failed)).any(axis=1)],
-        )
-
-
-def _warn_of_pooling(scoring: str) -> None:
-    warn(
-        "pooled-folds",
-        f"Some test folds lack a class, or any variation in y, so {scoring!r} is taken on all the "
-        "folds' predictions together. That is biased against models whose predictions shift from "
-        "fold to fold. Use fewer folds, stratified ones, or loss=.",
-    )
-
-
-def _warn_of_one_shuffle(failed: dict[str, str]) -> None:
-    if failed:
-        cause = f"On a second shuffle of the folds, these models failed: {_errors(failed)}."
-        remedy = "Mend them"
-    else:
-        cause = "The folds of cv cannot be drawn again."
-        remedy = "Give cv a number of folds"
-    warn(
-        "fits-only",
-        f"{cause} So the tests are about these fits, and may be too liberal for unstable learning "
-        f"algorithms. {remedy}, or pass compare='fits' if the fits are what you mean to compare.",
-    )

@@ -60,7 +60,8 @@ class Loss:
 
     def _of_probabilities(self, truth: Array, probabilities: Array, classes: Array) -> Array:
         if truth.ndim == 1:
-            return self.function(truth[:, None] == classes, probabilities)
+            is_class = np.searchsorted(classes, truth)[:, None] == np.arange(probabilities.shape[1])
+            return self.function(is_class, probabilities)
         # Each of several labels is a problem of two classes.
         by_label = [
             self.function(label[:, None] == [0, 1], np.column_stack([1 - p, p]))
@@ -101,6 +102,8 @@ class Score:
             # These are losses, which know the classes of all the data. A test set may lack one.
             name = self.name.removeprefix("neg_")
             return Loss(name, *_LOSSES[name]).losses(data, rows, predicted)
+        if self.response in ("scores", "probabilities") and data.truth.ndim == 1:
+            predicted = predicted[:, : len(data.classes)]
         measured = self.metric.of(data.truth[rows], predicted)
         values = observed_value(measured, n) + np.sqrt(n * (n - 1)) * measured.influence()
         return -values if self.metric.greater_is_better else values

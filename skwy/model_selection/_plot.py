@@ -21,13 +21,13 @@ def plot_models(models: pd.DataFrame, label: str, alpha: float, ax: "Axes | None
     if ax is None:
         ax = _new_axes(height=1.3 + 0.2 * len(names) * (1.5 + any("\n" in name for name in names)))
     rows = np.arange(len(models))
-    for chosen, style in [
-        (models.is_best, {"color": _BEST, "label": f"in the best set at alpha = {alpha:g}"}),
-        (~models.is_best, {"color": _BEATEN, "mfc": "white", "label": "beaten by another"}),
+    for chosen, color, fill, meaning in [
+        (models.is_best, _BEST, _BEST, f"in the best set at alpha = {alpha:g}"),
+        (~models.is_best, _BEATEN, "white", "beaten by another"),
     ]:
         shown = (chosen & models.value.notna()).to_numpy()
         if shown.any():
-            ax.plot(models.value[shown], rows[shown], "o", ms=7, **style)
+            ax.plot(models.value[shown], rows[shown], "o", ms=7, c=color, mfc=fill, label=meaning)
     # Names are the user's text, in which a dollar sign is no formula.
     ax.set_yticks(rows, names, parse_math=False)
     ax.set(xlabel=label, ylim=(len(models) - 0.5, -0.5))

@@ -78,7 +78,7 @@ def _by_rows(data: Data, role: str) -> Data:
     if isinstance(data, Mapping) or has_fields:
         return as_table(data, role).data
     if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
-        return data.astype(float if data.dtype.kind in "biuf" else object).filled(np.nan)
+        return np.ma.filled(data.astype(float if data.dtype.kind in "biuf" else object), np.nan)
     return data
 
 
@@ -128,7 +128,7 @@ def _routed_groups(estimator: Any, groups: Data, train: Array) -> dict[str, Any]
 
 
 def _scores_by_class(model: Any, X: Data, data: Dataset, response: Response) -> Array:
-    """Rows × the classes of all the data, or rows × labels.
+    """Rows × labels, or rows × the classes of y and then any others that a frozen model knows.
 
     As scikit-learn's scorers do, this prefers a decision function where any score will serve.
     """
@@ -144,6 +144,9 @@ def _scores_by_class(model: Any, X: Data, data: Dataset, response: Response) -> 
         scores = np.column_stack([-scores if decides else 1 - scores, scores])
     # A class that the training rows lacked gets the lowest score that there can be.
     lowest = np.finfo(float).min if decides else 0.0
-    by_class = np.full((len(scores), len(data.classes)), lowest)
-    by_class[:, np.searchsorted(data.classes, model.classes_)] = scores
+    known = np.asarray(model.classes_).tolist()
+    classes = dict.fromkeys(data.classes.tolist() + known)
+    places = {label: place for place, label in enumerate(classes)}
+    by_class = np.full((len(scores), len(classes)), lowest)
+    by_class[:, [places[label] for label in known]] = scores
     return by_class

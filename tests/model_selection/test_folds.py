@@ -8,9 +8,16 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.feature_extraction.text import CountVectorizer
+from sklearn.frozen import FrozenEstimator
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import LogisticRegression, Ridge
-from sklearn.metrics import hamming_loss, log_loss, make_scorer, pairwise_distances
+from sklearn.metrics import (
+    brier_score_loss,
+    hamming_loss,
+    log_loss,
+    make_scorer,
+    pairwise_distances,
+)
 from sklearn.model_selection import (
     GridSearchCV,
     GroupKFold,
@@ -114,6 +121,17 @@ def test_a_class_that_the_training_rows_lack_has_probability_0():
     losses = losses_of(GaussianNB(), X, y, other=DummyClassifier(), loss="brier", cv=KFold(5))
     probabilities = GaussianNB().fit(X[20:], y[20:]).predict_proba(X[:1])
     assert losses[0] == pytest.approx(1 + (probabilities**2).sum())
+
+
+@pytest.mark.parametrize("loss", ["log_loss", "brier_score"])
+def test_a_fitted_model_may_know_a_class_that_the_test_set_lacks(loss):
+    y = np.array(["u", "v", "w"])[LABELS[:, :2].sum(axis=1)]
+    model, other = (FrozenEstimator(m.fit(X, y)) for m in (GaussianNB(), DummyClassifier()))
+    features, y, rows = X[y != "v"], y[y != "v"], np.arange(np.sum(y != "v"))
+    losses = losses_of(model, features, y, other=other, loss=loss, cv=[(rows, rows)])
+    peer = log_loss if loss == "log_loss" else brier_score_loss
+    expected = peer(y, model.predict_proba(features), labels=model.classes_)
+    assert losses.mean() == pytest.approx(expected)
 
 
 def test_groups_are_routed_to_the_models_that_request_them():
