@@ -61,7 +61,10 @@ def read_outcome(name: str, series: pd.Series) -> Column:
     if holds_numbers(series) or holds_numbers(_as_objects(series)):
         return read_numbers(name, series)
     kind = infer_dtype(series)
-    is_words = kind == "string" and not any(map(looks_like_number, _some_values(series)))
+    some = _some_values(series)
+    is_words = (
+        kind == "string" and len(some) < N_INSPECTED and not any(map(looks_like_number, some))
+    )
     if not is_words and kind != "categorical":
         return read_numbers(name, series)  # which says what is wrong
     column = read_categories(name, series)
@@ -78,6 +81,13 @@ def read_outcome(name: str, series: pd.Series) -> Column:
 def read_categories(name: str, series: pd.Series) -> Column:
     """Arms, classes or subgroups. Levels are alphabetical, or in the order of a categorical."""
     return _categories(name, series, *_factorize(name, series))
+
+
+def read_arms(name: str, series: pd.Series) -> Column:
+    """Categories of which each but one gets an indicator, so that their number is limited."""
+    codes, levels = _factorize(name, series)
+    _refuse_vast(name, len(levels))
+    return _categories(name, series, codes, levels)
 
 
 def read_labels(name: str, series: pd.Series) -> Column:
@@ -115,13 +125,7 @@ def read_term(name: str, series: pd.Series) -> Column:
         if written and max(np.mean(written), np.average(written, weights=counts)) >= 0.5:
             advice = " If they are categories, say so with .astype('category')."
             raise _not_numbers(name, series, advice)
-    # Far over the limit, refuse before the levels are sorted and their spelling is checked.
-    if len(levels) > 10 * MAX_INDICATORS:
-        raise ValueError(
-            f"{name!r} would make {len(levels) - 1:,} indicator columns, over the limit of "
-            f"{MAX_INDICATORS:,}. If it is a quantity, convert it to numbers; if a fixed effect, "
-            "pass it as absorb=."
-        )
+    _refuse_vast(name, len(levels))
     return _categories(name, series, codes, levels)
 
 
@@ -153,6 +157,19 @@ def _factorize(name: str, series: pd.Series) -> tuple[Array, pd.Index]:
         return pd.factorize(series)
     except TypeError as error:  # lists or dicts in the cells
         raise _not_numbers(name, series) from error
+
+
+def _refuse_vast(name: str, n_levels: int) -> None:
+    """Far over the limit, refuse before the levels are sorted and their spelling is checked.
+
+    The design counts its indicators exactly, once it knows which levels are missing or the base.
+    """
+    if n_levels > 10 * MAX_INDICATORS:
+        raise ValueError(
+            f"{name!r} would make {n_levels - 1:,} indicator columns, over the limit of "
+            f"{MAX_INDICATORS:,}. If it is a quantity, convert it to numbers; if a fixed effect, "
+            "pass it as absorb=."
+        )
 
 
 def _counts(codes: Array, n_levels: int) -> Array:
@@ -193,19 +210,22 @@ def _check_float_ids(name: str, series: pd.Series) -> None:
 
 def _not_numbers(name: str, series: pd.Series, advice: str = "") -> Exception:
     """The error for a column that is no quantity, with a remedy that suits what it holds."""
-    for value in series.dropna():
+    for value in series if infer_dtype(series).startswith("mixed") else ():
         if isinstance(value, dict | list | tuple | set | np.ndarray):
             return TypeError(
                 f"Column {name!r} holds {value!r}, but each argument must be a string or a number."
             )
     values = pd.Series(series.dropna().unique(), dtype=object)
-    odd = values[pd.to_numeric(values.astype(str), errors="coerce").isna()]
+    for part in (values[:N_INSPECTED], values):  # the start of a column mostly has an example
+        odd = part[pd.to_numeric(part.astype(str), errors="coerce").isna()]
+        if len(odd):
+            break
     examples = (odd if len(odd) else values).tolist()
     example = next((value for value in examples if isinstance(value, str)), examples[0])
-    if any(map(looks_like_number, _some_values(series))):
+    if any(map(looks_like_number, values[:N_INSPECTED])):
         remedy = (
             "Convert it first, for example with pandas.to_numeric, or with the decimal, thousands "
-            "and na_values options of pandas.read_csv."
+            "and na_values options of pandas.read_csv. Remove units with Series.str.replace."
         )
     else:
         remedy = (

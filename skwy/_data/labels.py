@@ -5,10 +5,11 @@ A slip of spelling makes a level of its own, and nothing in a p-value shows it. 
     two labels differ only in               categories      identifiers
     outer spaces, Unicode form or type      refused         refused
     letter case                             refused         warning
-    accents, hyphens or inner spaces        warning         warning
+    accents, punctuation or inner spaces    warning         warning
+    one letter, in a row or two             warning         warning
 
 Identifiers that are case-sensitive by design, such as base-62 hashes, are left alone. No message
-counts rows, so a resample of the data repeats the warning of the data and adds none.
+counts rows or names a role, so a column that is read several times is reported once.
 """
 
 import re
@@ -37,6 +38,9 @@ _PERHAPS_MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}  #
 _MISSING_IF_RARE = {"none", "missing"}
 #: A level is rare if every other has this many times its rows. Arms are seldom so unequal.
 _RARE_RATIO = 5
+#: A typing slip has at most this many rows, and is looked for only in words of this many letters:
+#: shorter ones are too often one letter apart by right.
+_MOST_SLIP_ROWS, _SLIP_WORD_LENGTH = 2, 5
 #: So many levels are enough to tell what kind of text a column holds.
 N_INSPECTED = 2000
 
@@ -47,6 +51,10 @@ _ACCENTS = re.compile("[\u0300-\u036f]")
 _TYPOGRAPHY = str.maketrans("‐‑–—−‘’“”", "-----''\"\"")
 #: A separator counts between digits ("1-11", "11-1") and at either end ("A-", "A").
 _IDLE_SEPARATOR = re.compile(r"(?<=[^\W\d_])[ _-]+(?=[^\W_])|(?<=\d)[ _-]+(?=[^\W\d_])")
+#: What pasting leaves around a label: colour codes, HTML tags, bold marks, quotes, a full stop.
+_WRAPPING = re.compile(
+    r"""\x1b\[[\d;]*m|</?[a-z]+ ?/?>|&nbsp;|\*\*(?=\w)|(?<=\w)\*\*|["`]|[.,;:](?![^\0])"""
+)
 _WHOLE_FLOAT = re.compile(r"(?<![^\0])(\d+)\.0(?![^\0])")
 _WRITTEN_NUMBER = re.compile(r"[(<>+\-−$€£¥\s]*[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?[%$€£¥)\-\s]*")
 
@@ -83,6 +91,8 @@ def check_labels(name: str, levels: list[Any], counts: Array, *, are_ids: bool) 
         _check_types(name, levels)
     elif not are_ids:
         _check_stray_words(name, texts, counts)
+    if is_text and 1 < len(texts) <= N_INSPECTED:
+        _check_slips(name, texts, counts)
     return missing
 
 
@@ -146,12 +156,12 @@ def _check_look_alikes(name: str, levels: list[Any], texts: list[str], are_ids: 
     spellings = [" ".join(spelling.split()) for spelling in spellings]
 
     def complaint(keys: list[str], difference: str) -> str | None:
+        if len(set(keys)) == len(keys):
+            return None
         seen: dict[str, int] = {}
         pairs = [
             (seen[k], j) for k, j in zip(keys, suspects, strict=True) if seen.setdefault(k, j) != j
         ]
-        if not pairs:
-            return None
         pair = sorted((levels[j] for j in min(pairs, key=lambda p: texts[p[0]].lower())), key=repr)
         show = ascii if len({_visible(repr(level)) for level in pair}) == 1 else repr
         return (
@@ -217,6 +227,43 @@ def _check_stray_words(name: str, texts: list[str], counts: Array) -> None:
         )
 
 
+def _check_slips(name: str, texts: list[str], counts: Array) -> None:
+    """A label of a row or two that is all but a common one, or that is a sheet's row of totals."""
+    few = np.flatnonzero(counts <= _MOST_SLIP_ROWS).tolist()
+    common = [texts[j] for j in np.flatnonzero(counts >= _RARE_RATIO * _MOST_SLIP_ROWS)]
+    if not few or not common:
+        return
+    near = {key: text for text in sorted(common) for key in _slip_keys(text)}
+    for text in sorted(texts[j] for j in few):
+        if text.strip().lower() in ("total", "totals", "grand total"):
+            warn(
+                "doubtful-label",
+                f"Column {name!r} has {text!r}, which is read as a level of its own. Drop that row "
+                "if it sums the others, or rename it if it is a real level.",
+            )
+        # Those that differ only in case or punctuation have been named already.
+        twins = {near[key] for key in _slip_keys(text) if key in near}
+        twins = {twin for twin in twins if _skeleton(twin) != _skeleton(text)}
+        if twins:
+            warn(
+                "similar-labels",
+                f"Column {name!r} has a rare {text!r} beside {min(twins)!r}. Spell them alike if "
+                "they are one, or rename one if not. They are read as different levels.",
+            )
+
+
+def _slip_keys(text: str) -> set[str]:
+    """The label, and the label with each letter of a long word left out in turn.
+
+    Two labels share a key if a letter was added, lost, mistyped or swapped with its neighbour.
+    """
+    bare = text.lower()
+    words = re.finditer(rf"[^\W\d_]{{{_SLIP_WORD_LENGTH},}}", bare)
+    # Not its first or last letter, which tell "typical" from "atypical" and "groupA" from "groupB".
+    inner = [j for word in words for j in range(word.start() + 1, word.end() - 1)]
+    return {bare, *(bare[:j] + bare[j + 1 :] for j in inner)}
+
+
 def _transformed(texts: list[str], transform: Callable[[str], str]) -> list[str]:
     joined = _JOINT.join(texts)
     changed = transform(joined)
@@ -238,12 +285,18 @@ def _without_case_and_accents(text: str) -> str:
     return bare.translate(_TYPOGRAPHY)
 
 
+def _unwrapped(text: str) -> str:
+    return _WRAPPING.sub("", text) if any(mark in text for mark in '\x1b<&*"`.,;:') else text
+
+
 def _loosely(text: str) -> str:
-    return _IDLE_SEPARATOR.sub("", _WHOLE_FLOAT.sub(r"\1", _without_case_and_accents(text)))
+    text = _unwrapped(_without_case_and_accents(text))
+    return _IDLE_SEPARATOR.sub("", _WHOLE_FLOAT.sub(r"\1", text))
 
 
 def _skeleton(text: str) -> str:
     text = _without_case_and_accents(text)
     for separator in " \t\n\r\v\f_-":
         text = text.replace(separator, "")
+    text = _unwrapped(text)
     return _WHOLE_FLOAT.sub(r"\1", text) if ".0" in text else text

@@ -13,7 +13,6 @@ from skwy._data.column import (
     check_complete,
     holds_numbers,
     read_categories,
-    read_either,
     read_labels,
     read_numbers,
     read_outcome,
@@ -173,7 +172,8 @@ class Sample:
         """A mask of the rows with a value in all of some columns, and in any of some others."""
 
         def has_value(name: str) -> Array:
-            return ~np.isnan(self.read(name, read_either).values)
+            reader = read_numbers if holds_numbers(self.series(name)) else read_labels
+            return ~np.isnan(self.read(name, reader).values)
 
         rows = np.ones(self.n_rows, dtype=bool)
         for name in all_of:

@@ -2,11 +2,13 @@
 
 import difflib
 from collections.abc import Collection, Iterable
+from itertools import product
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+#: The most values that one array may hold: 8 GB of floats.
 MAX_VALUES = 2**30
 
 
@@ -61,7 +63,20 @@ def listing(names: Iterable[Any], limit: int = 10) -> str:
 
 
 def suggestion(name: str, known: Collection[str]) -> str:
-    """A sentence with the known name nearest to a misspelt one."""
+    """A sentence with the known name nearest to a misspelt one, or with how a file was misread."""
+    for other, separator in product(known if len(known) == 1 else (), ";\t|,"):
+        if separator in other and name in other.split(separator):
+            return (
+                f"The only column is {other!r}, as when a file is read with the wrong separator. "
+                f"Pass sep={separator!r} to pandas.read_csv."
+            )
     folded = {other.strip().casefold(): other for other in known}
     nearest = difflib.get_close_matches(name.strip().casefold(), folded, n=1)
-    return f"Did you mean {folded[nearest[0]]!r}?" if nearest else f"Known: {listing(known)}."
+    if nearest and not nearest[0].startswith("unnamed: "):
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    if "Unnamed: 1" in known:  # pandas' name for a column whose header is empty
+        return (
+            f"Known: {listing(known)}. If the file has lines above its header, pass skiprows= to "
+            "pandas.read_csv."
+        )
+    return f"Known: {listing(known)}."

@@ -1,6 +1,7 @@
 """A slip of spelling is named in every role, and a real label raises no alarm."""
 
 import io
+import re
 import string
 import unicodedata
 
@@ -61,6 +62,8 @@ def with_city(trial, slip):
         ("Geneve", "accents"),
         ("New-York", "punctuation"),
         ("NewYork", "spacing"),
+        ("Oslo.", "punctuation"),
+        ("<b>Oslo</b>", "punctuation"),
         (".", r"'\.'.*missing value|missing value.*'\.'"),
         ("#N/A", "'#N/A'.*missing value|missing value.*'#N/A'"),
         ("n/a", "'n/a'.*missing value"),
@@ -122,6 +125,11 @@ def test_real_labels_raise_no_alarm(reader, levels):
     ("levels", "slip"),
     [
         (["control", "treated"], "None"),
+        (["control", "treated"], "contorl"),
+        (["control", "treated"], "treatted"),
+        (["control", "treated"], "contrl"),
+        (["control", "treated"], "**control**"),
+        (["control", "treated"], "Total"),
         (["A", "B"], "NA"),
         (["0", "1"], "yes"),
         (["0", "1"], "1.0"),
@@ -129,8 +137,44 @@ def test_real_labels_raise_no_alarm(reader, levels):
     ],
 )
 def test_a_rare_stray_label_is_named(levels, slip):
-    with pytest.raises((ValueError, SkwyWarning), match=repr(slip)):
+    with pytest.raises((ValueError, SkwyWarning), match=re.escape(repr(slip))):
         read_categories("arm", pd.Series(levels * 30 + [slip]))
+
+
+@pytest.mark.parametrize(
+    ("common", "rare"),
+    [
+        ("treated", "untreated"),
+        ("typical", "atypical"),
+        ("groupA", "groupB"),
+        ("site 10", "site 1"),
+    ],
+)
+def test_a_rare_real_level_raises_no_alarm(common, rare):
+    assert len(read_categories("arm", pd.Series([common] * 30 + [rare])).levels) == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "advice", "options"),
+    [
+        ("arm;gain\n{}", "sep=';'", {"sep": ";"}),
+        ("Report,\narm,gain\n{}", "skiprows=", {"skiprows": 1}),
+    ],
+)
+def test_a_misread_file_and_its_remedy(text, advice, options):
+    text = text.format("0,1\n0,2\n1,4\n1,5".replace(",", options.get("sep", ",")))
+    with pytest.raises(ValueError, match=advice):
+        Regression("arm", "gain")(pd.read_csv(io.StringIO(text)))
+    assert_allclose(Regression("arm", "gain")(pd.read_csv(io.StringIO(text), **options)).value, 3)
+
+
+def test_units_in_cells_and_the_remedy():
+    cost = pd.Series(["$1.50", "$2"])
+    with pytest.raises(ValueError, match=r"to_numeric.*str\.replace"):
+        read_outcome("cost", cost)
+    assert_array_equal(
+        read_outcome("cost", pd.to_numeric(cost.str.replace("$", ""))).values, [1.5, 2]
+    )
 
 
 def test_ids_that_differ_in_case_stay_apart():
@@ -165,10 +209,11 @@ def test_ids_that_pandas_rounded_and_the_remedy():
     assert_array_equal(exact.values, [0, 1, np.nan])
 
 
-def test_far_too_many_levels_are_refused_before_their_spelling_is_checked(monkeypatch):
+@pytest.mark.parametrize("reader", [read_term, column_module.read_arms])
+def test_far_too_many_levels_are_refused_before_their_spelling_is_checked(monkeypatch, reader):
     monkeypatch.setattr(column_module, "check_labels", None)
     with pytest.raises(ValueError, match="19,999 indicator columns, over the limit of 1,000"):
-        read_term("id", pd.Series([f"user {i}" for i in range(20_000)]))
+        reader("id", pd.Series([f"user {i}" for i in range(20_000)]))
 
 
 @pytest.mark.parametrize(
