@@ -153,6 +153,9 @@ def check_complete(column: Column, role: str, rows_used: Array | bool = True) ->
 
 def _factorize(name: str, series: pd.Series) -> tuple[Array, pd.Index]:
     """Each row's code, -1 if it is missing, and the levels as they first appear."""
+    # pandas cannot hash big-endian numbers.
+    if isinstance(series.dtype, np.dtype) and not series.dtype.isnative:
+        series = series.astype(series.dtype.newbyteorder("="))
     try:
         return pd.factorize(series)
     except TypeError as error:  # lists or dicts in the cells

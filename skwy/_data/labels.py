@@ -69,7 +69,10 @@ def alphabetical(levels: list[Any]) -> list[int]:
     others = [j for j, level in enumerate(levels) if not isinstance(level, str)]
     texts = [j for j, level in enumerate(levels) if isinstance(level, str)]
     keys = _transformed([levels[j].strip() for j in texts], _without_case_and_accents)
-    others.sort(key=levels.__getitem__)
+    try:
+        others = sorted(others, key=levels.__getitem__)
+    except TypeError:  # such as the members of an Enum, which have no order
+        others = sorted(others, key=lambda j: str(levels[j]))
     return others + [
         j for _, _, j in sorted((k, levels[j], j) for k, j in zip(keys, texts, strict=True))
     ]

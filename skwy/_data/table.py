@@ -343,7 +343,8 @@ def as_table(data: Data, role: str) -> Table:
     prefix = role.lower()
     if sparse.issparse(data):
         return SparseTable(data, prefix)
-    if type(data) not in (pd.DataFrame, pd.Series):
+    is_plain_array = type(data) is np.ndarray and not data.dtype.names
+    if not is_plain_array and not isinstance(data, pd.DataFrame | pd.Series):
         data = conversion.converted(data, role)
     if isinstance(data, pd.DataFrame | pd.Series):
         return PandasTable(data, prefix)

@@ -1,5 +1,6 @@
 """A slip of spelling is named in every role, and a real label raises no alarm."""
 
+import enum
 import io
 import re
 import string
@@ -188,6 +189,12 @@ def test_levels_are_alphabetical_unless_a_categorical_orders_them():
     labels = ["Treatment", "control", "Zinc", "échec"]
     assert read_term("arm", pd.Series(labels)).levels == ("control", "échec", "Treatment", "Zinc")
     assert read_term("arm", pd.Series(pd.Categorical(labels, labels))).levels == tuple(labels)
+
+
+def test_levels_that_pandas_cannot_sort_or_hash():
+    Arm = enum.Enum("Arm", ["new", "control"])
+    assert read_categories("arm", pd.Series(list(Arm))).levels == (Arm.control, Arm.new)
+    assert read_categories("arm", pd.Series(np.array([2, 1], dtype=">i4"))).levels == (1, 2)
 
 
 def test_a_partly_labelled_quantity_and_both_remedies():
