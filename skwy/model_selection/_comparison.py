@@ -54,7 +54,8 @@ class ModelComparison(BaseEstimator):
     compare : {"algorithms", "fits"}, default="algorithms"
         Whether to allow for how a fit varies with its training rows, at twice the cost, or to test
         only the models as fitted on the folds of `cv`. Where there are no other folds to draw, as
-        with given indices or one split, ``"algorithms"`` tests the fits and warns.
+        with given indices or one split, ``"algorithms"`` tests the fits and warns. With a
+        ``TimeSeriesSplit``, it doubles the variance, which is the most that a shuffle would ask.
     cv : int, splitter or iterable, default=5
         As in scikit-learn, where a number of folds is not shuffled. With `groups`, a number means
         folds of whole groups. A ``TimeSeriesSplit`` is never shuffled, and makes
@@ -145,8 +146,8 @@ class ModelComparison(BaseEstimator):
         is_series = isinstance(splitter, TimeSeriesSplit)
         adjuster = self._adjuster(in_blocks=is_series and groups is None)
 
-        # In a time series no two rows help to predict each other, which is what inflates the
-        # variance under k-fold. So it needs no second shuffle.
+        # A time series cannot be shuffled to see how much the fits vary, so they count as unstable.
+        assume_unstable = self.compare == "algorithms" and is_series
         wants_shuffle = self.compare == "algorithms" and not is_series
         shuffles = [split_with(splitter, data.X, data.y, groups)]
         if wants_shuffle:
@@ -157,7 +158,14 @@ class ModelComparison(BaseEstimator):
         validation = validate(estimators, data, shuffles, criterion, self.baseline, self.n_jobs)
         with collecting(adopt=True) as records:
             validation.warn(pairs, criterion.name, wants_shuffle=wants_shuffle)
-            tests = compare_pairs(adjuster, validation.runs, pairs, groups, criterion.sign)
+            tests = compare_pairs(
+                adjuster,
+                validation.runs,
+                pairs,
+                groups,
+                criterion.sign,
+                assume_unstable=assume_unstable,
+            )
 
         table, losses = tests.table, validation.runs[0].losses
         if isinstance(data.y, pd.Series | pd.DataFrame):

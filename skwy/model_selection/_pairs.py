@@ -42,8 +42,14 @@ def compare_pairs(
     pairs: pd.DataFrame,
     groups: Data,
     sign: int,
+    *,
+    assume_unstable: bool,
 ) -> PairedTests:
-    """Test `sign` × (loss of `pairs.model` − loss of `pairs.baseline`), on one shuffle or two."""
+    """Test `sign` × (loss of `pairs.model` − loss of `pairs.baseline`), on one shuffle or two.
+
+    The differences are stretched about their mean by √λ. Two shuffles give an estimate of λ. With
+    one, it is 1, or with `assume_unstable` the most that it can be.
+    """
     rows = np.any([run.losses.notna().any(axis=1) for run in runs], axis=0)
     groups = None if groups is None else np.asarray(groups).ravel()[rows]
     units = np.arange(rows.sum()) if groups is None else pd.factorize(groups)[0]
@@ -69,10 +75,11 @@ def compare_pairs(
     results = pd.DataFrame(columns=_COLUMNS, dtype=float)
     if tested.any():
         values = differences[:, tested]
+        inflation = np.full(tested.sum(), _MOST_INFLATION if assume_unstable else 1.0)
         if len(runs) == 2:
             changes = (by_shuffle[0] - by_shuffle[1])[:, tested]
             inflation = variance_inflation(values, changes, units, runs[0].n_splits)
-            values = estimate[tested] + np.sqrt(inflation) * (values - estimate[tested])
+        values = values + (np.sqrt(inflation) - 1) * (values - estimate[tested])
         adjuster.fit(pd.DataFrame(values, columns=pairs.index[tested]), groups=groups)
         results = adjuster.summary().drop(columns=["outcome", "rejected"])
     table = pairs.join(results)

@@ -157,9 +157,18 @@ def test_either_seed_fixes_the_result_on_any_number_of_workers():
             assert_array_equal(pvalues(**seeded), pvalues(**seeded, n_jobs=2))
 
 
+def test_algorithms_on_a_time_series_have_twice_the_variance_of_fits():
+    algorithms, fits = (
+        ModelComparison(MODELS, cv=TimeSeriesSplit(), compare=compare, random_state=0).fit(X, Y)
+        for compare in ("algorithms", "fits")
+    )
+    assert_allclose(algorithms.summary().estimate, fits.summary().estimate)
+    assert_allclose(algorithms.summary().stderr ** 2, 2 * fits.summary().stderr ** 2)
+
+
 @pytest.mark.parametrize("adjuster", [None, HolmAdjuster()])
 def test_a_time_series_gets_a_block_bootstrap(adjuster):
-    options = {"baseline": "mean", "cv": TimeSeriesSplit(), "random_state": 0}
+    options = {"baseline": "mean", "cv": TimeSeriesSplit(), "compare": "fits", "random_state": 0}
     comparison = ModelComparison(MODELS, adjuster=adjuster, **options).fit(X, Y)
     losses = comparison.losses_.dropna()
     expected = RomanoWolf(studentize="bootstrap") if adjuster is None else HolmAdjuster()
