@@ -55,7 +55,7 @@ class ModelComparison(BaseEstimator):
         Whether to allow for how a fit varies with its training rows, at twice the cost, or to test
         only the models as fitted on the folds of `cv`. Where there are no other folds to draw, as
         with given indices or one split, ``"algorithms"`` tests the fits and warns. With a
-        ``TimeSeriesSplit``, it doubles the variance, which is the most that a shuffle would ask.
+        ``TimeSeriesSplit``, which cannot be shuffled, it doubles the variance.
     cv : int, splitter or iterable, default=5
         As in scikit-learn, where a number of folds is not shuffled. With `groups`, a number means
         folds of whole groups. A ``TimeSeriesSplit`` is never shuffled, and makes

@@ -18,6 +18,9 @@ _SIDES = {"greater": 1, "less": -1}
 _ROUNDING = 1e-10
 #: Row i helps to predict row j and j to predict i, which at most about doubles a mean's variance.
 _MOST_INFLATION = 2.0
+#: A training group misleads the predictions for many others at once. In simulations of a nearest
+#: neighbour on 20 to 40 groups, the variance grew 2.2 to 2.7 times, so the excess counts twice.
+_EXCESS_OF_GROUPS = 2.0
 
 
 class PairedTests(NamedTuple):
@@ -48,7 +51,7 @@ def compare_pairs(
     """Test `sign` × (loss of `pairs.model` − loss of `pairs.baseline`), on one shuffle or two.
 
     The differences are stretched about their mean by √λ. Two shuffles give an estimate of λ. With
-    one, it is 1, or with `assume_unstable` the most that it can be.
+    one, it is 1, or with `assume_unstable` the most that it can be for independent rows.
     """
     rows = np.any([run.losses.notna().any(axis=1) for run in runs], axis=0)
     groups = None if groups is None else np.asarray(groups).ravel()[rows]
@@ -117,15 +120,17 @@ def variance_inflation(differences: Array, changes: Array, units: Array, n_split
         λ = 1 + min(1, (K/2)·mean((d₁ − d₂)²) / var(d))
 
     With R repeats, d₁ and d₂ are means of R values, so K is the number of splits in all. With
-    groups, both moments are of the groups' totals. This is a heuristic, checked by simulation.
+    groups, both moments are of the groups' totals, and λ − 1 is doubled. This is a heuristic,
+    checked by simulation.
     """
+    weight = _EXCESS_OF_GROUPS if units.max() + 1 < len(units) else 1.0
     in_both = ~np.isnan(changes).any(axis=1)
     if not in_both.any():
-        return np.full(differences.shape[1], _MOST_INFLATION)
+        return np.full(differences.shape[1], 1 + weight * (_MOST_INFLATION - 1))
     between_shuffles = (_unit_totals(changes[in_both], units[in_both]) ** 2).sum(axis=0)
     between_units = (_unit_totals(differences - differences.mean(axis=0), units) ** 2).sum(axis=0)
     ratio = between_shuffles / in_both.mean() / between_units
-    return np.minimum(1 + n_splits / 2 * ratio, _MOST_INFLATION)
+    return 1 + weight * np.minimum(n_splits / 2 * ratio, _MOST_INFLATION - 1)
 
 
 def _unit_totals(values: Array, units: Array) -> Array:

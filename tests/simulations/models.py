@@ -161,9 +161,9 @@ def two_classes(rng, slopes, share=0.5):
     return X, (y > np.quantile(y, 1 - share)).astype(int), None
 
 
-def grouped_rows(rng, slopes):
-    """40 groups of 5 rows. Half the variance of each feature, and of the noise, is the group's."""
-    groups = np.arange(N_ROWS) // 5
+def grouped_rows(rng, slopes, size=5):
+    """Half the variance of each feature, and of the noise, is the group's."""
+    groups = np.arange(N_ROWS) // size
     columns = cluster_errors(rng, groups, len(slopes) + 1) / np.sqrt(2)
     return columns[:, :-1], columns[:, :-1] @ slopes + columns[:, -1], groups
 
@@ -191,8 +191,9 @@ SETTINGS = {
     "deep trees": (DeepTree, independent_rows, {}),
     "nearest-neighbour classifier": (NeighbourClassifier, two_classes, {}),
     "boosting": (Boosting, independent_rows, {}),
-    "grouped rows, least squares": (Line, grouped_rows, {}),
-    "grouped rows, nearest neighbour": (NearestNeighbour, grouped_rows, {}),
+    "40 groups, least squares": (Line, grouped_rows, {}),
+    "40 groups, nearest neighbour": (NearestNeighbour, grouped_rows, {}),
+    "20 groups, nearest neighbour": (NearestNeighbour, partial(grouped_rows, size=10), {}),
     "AUC, linear scores": (LinearScore, two_classes, {"scoring": "roc_auc"}),
     "AUC, five neighbours": (five_neighbours, two_classes, {"scoring": "roc_auc"}),
     "AUC, 20 positive rows": (LinearScore, rare_class, {"scoring": "roc_auc"}),
