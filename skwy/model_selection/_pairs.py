@@ -120,17 +120,21 @@ def variance_inflation(differences: Array, changes: Array, units: Array, n_split
         λ = 1 + min(1, (K/2)·mean((d₁ − d₂)²) / var(d))
 
     With R repeats, d₁ and d₂ are means of R values, so K is the number of splits in all. With
-    groups, both moments are of the groups' totals, and λ − 1 is doubled. This is a heuristic,
-    checked by simulation.
+    G groups, both moments are of the groups' totals, and λ − 1 is doubled. Groups are often few, so
+    λ is then multiplied by (G − 1)/(G − 3), the variance of Student's t on G − 1 degrees of
+    freedom. This is a heuristic, checked by simulation.
     """
-    weight = _EXCESS_OF_GROUPS if units.max() + 1 < len(units) else 1.0
+    excess = np.full(differences.shape[1], _MOST_INFLATION - 1)
     in_both = ~np.isnan(changes).any(axis=1)
-    if not in_both.any():
-        return np.full(differences.shape[1], 1 + weight * (_MOST_INFLATION - 1))
-    between_shuffles = (_unit_totals(changes[in_both], units[in_both]) ** 2).sum(axis=0)
-    between_units = (_unit_totals(differences - differences.mean(axis=0), units) ** 2).sum(axis=0)
-    ratio = between_shuffles / in_both.mean() / between_units
-    return 1 + weight * np.minimum(n_splits / 2 * ratio, _MOST_INFLATION - 1)
+    if in_both.any():
+        between_shuffles = (_unit_totals(changes[in_both], units[in_both]) ** 2).sum(axis=0)
+        deviations = _unit_totals(differences - differences.mean(axis=0), units)
+        ratio = between_shuffles / in_both.mean() / (deviations**2).sum(axis=0)
+        excess = np.minimum(excess, n_splits / 2 * ratio)
+    n_units = units.max() + 1
+    if n_units == len(units):
+        return 1 + excess
+    return (1 + _EXCESS_OF_GROUPS * excess) * (n_units - 1) / max(n_units - 3, 1)
 
 
 def _unit_totals(values: Array, units: Array) -> Array:

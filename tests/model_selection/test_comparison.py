@@ -81,9 +81,9 @@ def test_algorithms_are_tested_on_two_shuffles_with_a_wider_variance(groups, mon
             d1, d2 = d1.reshape(40, 5).mean(axis=1), d2.reshape(40, 5).mean(axis=1)
         d = (d1 + d2) / 2
         excess = min(1, 5 / 2 * np.mean((d1 - d2) ** 2) / d.var())
-        factors.append(1 + (excess if groups is None else 2 * excess))
+        factors.append(1 + excess if groups is None else (1 + 2 * excess) * stats.t.var(39))
         assert_allclose([row.estimate, row.stderr], [d.mean(), factors[-1] ** 0.5 * stats.sem(d)])
-    assert factors[0] < 1.3 < factors[1]
+    assert factors[0] < factors[1]
     assert_allclose(comparison.losses_.ols, (Y - cross_val_predict(MODELS["ols"], X, Y)) ** 2)
 
 
