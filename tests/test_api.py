@@ -27,6 +27,7 @@ PUBLIC = {
 OBJECTS = [getattr(module, name) for module in PUBLIC for name in module.__all__]
 METHODS = {
     "fit",
+    "transform",
     "summary",
     "diagnostics",
     "conf_int",

@@ -9,9 +9,8 @@ from skwy._data.column import read_either
 from skwy._data.grouping import Grouping
 from skwy._data.sample import Sample
 from skwy._engine.family import Family
-from skwy._hypotheses.callables import BoundCallable
 from skwy._hypotheses.info import HypothesisInfo
-from skwy._resampling.base import Draws, Resampler, strata_of_units
+from skwy._resampling.base import Draws, strata_of_units
 from skwy._resampling.multiplier import NormalEstimates
 from skwy._resampling.reassignments import Permutations, Reassignments
 from skwy._resampling.residuals import PermutedResiduals
@@ -40,39 +39,6 @@ def check_design(family: Family, draws: Draws, resampler: str, *, strict: bool) 
         raise DesignError(f"{doubts[0]} To go ahead all the same, pass check_design=False.")
     for complaint in dict.fromkeys([*doubts, *_cautions(family, draws)]):
         warn("design", complaint)
-
-
-def check_resampler(resampler: Resampler, family: Family) -> None:
-    """Refuse hypotheses that lack what the resampler needs."""
-    name = type(resampler).__name__
-    if not resampler.imposes_null:
-        _check_recentring(family, name)
-    callables = [m.title for m in family.members if isinstance(m.hypothesis, BoundCallable)]
-    if callables and resampler._needs and not resampler._is_custom:
-        raise DesignError(
-            f"{name} needs {resampler._needs}, which only built-in hypotheses such as Regression "
-            f"and Mean have; {listing(callables)} cannot give them. Use Bootstrap or "
-            "StratifiedPermutation."
-        )
-
-
-def _check_recentring(family: Family, resampler: str) -> None:
-    """In draws that do not impose the null, each estimate must be centred at its observed value."""
-    for member in family.members:
-        if member.hypothesis.observed.are_bare_pvalues:
-            raise DesignError(
-                f"{member.title!r} returns bare p-values, which cannot be recentred on the draws "
-                f"of {resampler}. Return Estimate(value, stderr, df=...), or use a resampler that "
-                "imposes the null, such as StratifiedPermutation."
-            )
-    observed = family.observed
-    unfit = {"an F test": ~observed.distribution.has_estimate, "null=None": np.isnan(observed.null)}
-    for what, where in unfit.items():
-        if where.any():
-            raise DesignError(
-                f"With {what}, {listing(family.names[where], 3)} need draws that impose the null, "
-                f"and those of {resampler} do not. Use StratifiedPermutation."
-            )
 
 
 def _senseless(family: Family, draws: Draws, resampler: str) -> Iterator[str]:

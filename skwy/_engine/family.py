@@ -66,7 +66,27 @@ class Family:
                 p.within(index[m.positions]) for m in self.members for p in pieces_of(m.hypothesis)
             ]
 
-    def warn_of_inestimable(self) -> None:
+    def details(self) -> dict[str, Array]:
+        """The members' further columns, with NaN for the hypotheses that lack one."""
+        columns: dict[str, Array] = {}
+        for member, info in zip(self.members, self.infos, strict=True):
+            for name, values in info.details.items():
+                columns.setdefault(name, np.full(self.size, np.nan))[member.positions] = values
+        return columns
+
+    def warn(self, *, is_permuted: bool) -> None:
+        """Pass on what the hypotheses have to say of themselves, under their final names."""
+        self._warn_of_inestimable()
+        concerned = defaultdict(list)
+        for member, info in zip(self.members, self.infos, strict=True):
+            for caution in info.cautions:
+                if not (is_permuted and caution.unless_permuted):
+                    names = self.names[member.positions][np.array(caution.positions, dtype=int)]
+                    concerned[caution.code, caution.message].extend(names)
+        for (code, message), all_names in concerned.items():
+            warn(code, message.replace("{names}", listing(all_names)), all_names)
+
+    def _warn_of_inestimable(self) -> None:
         by_reason, failed = defaultdict(list), ~self.observed.estimable
         for member, info in zip(self.members, self.infos, strict=True):
             for i in np.flatnonzero(failed[member.positions]).tolist():

@@ -7,20 +7,40 @@ import numpy as np
 
 from skwy._data.column import holds_numbers
 from skwy._data.sample import Sample
-from skwy._engine.design_checks import check_design, check_resampler
+from skwy._engine.design_checks import check_design
 from skwy._engine.family import Family, Listed, Member
-from skwy._hypotheses.base import Hypothesis
+from skwy._hypotheses.base import Builtin, Hypothesis
 from skwy._hypotheses.callables import BoundCallable
 from skwy._kernels.influence import covariance_root
 from skwy._resampling.base import DrawRequest, Draws, Resampler
 from skwy._resampling.reassignments import StratifiedPermutation
 from skwy._resampling.rows import Bootstrap, ClusterBootstrap
-from skwy._utils.checks import listing
+from skwy._utils.checks import as_names, listing
+from skwy._utils.typing import Array, Data
 from skwy.exceptions import DesignError
 
 
 def permutes_by_default(hypotheses: Listed) -> bool:
     return all(isinstance(h, Hypothesis) and h._permutes_by_default for _, h in hypotheses)
+
+
+def read_sample(
+    X: Data, y: Data, groups: Data, strata: Data, hypotheses: Listed, resampler: Any
+) -> Sample:
+    """The data, less the rows that lack a cluster or stratum and that no hypothesis uses."""
+    builtins = [h for _, h in hypotheses if isinstance(h, Builtin) and h._has_kernels]
+    if len(builtins) < len(hypotheses):  # nothing is known of the rows that a callable uses
+        return Sample(X, y, groups, strata)
+    design = [name for builtin in builtins for name in builtin._cluster_columns]
+    for names in resampler._design_columns if isinstance(resampler, Resampler) else []:
+        design += as_names(names)
+
+    def rows_used(sample: Sample) -> Array:
+        return np.any(
+            [builtin._rows_used(sample.reserving(design)) for builtin in builtins], axis=0
+        )
+
+    return Sample(X, y, groups, strata, design=design, rows_used=rows_used)
 
 
 def choose_resampler(
@@ -55,18 +75,13 @@ def choose_resampler(
             f"{type(resampler).__name__} cannot draw within strata. Drop strata=, or use "
             "Bootstrap, ClusterBootstrap, StratifiedPermutation or FreedmanLane."
         )
-    if resampler._is_custom:
-        return resampler, sample
-    cluster = resampler.cluster if resampler._takes_clusters else None
-    return resampler, sample.with_design(
-        cluster, resampler.strata if resampler._takes_strata else None
-    )
+    return resampler, sample.with_design(*resampler._design_columns)
 
 
 def make_draws(
     resampler: Resampler, family: Family, n_resamples: int, seed: int, *, strict: bool
 ) -> Draws:
-    check_resampler(resampler, family)
+    _check_resampler(resampler, family)
     request = draw_request(family, n_resamples, seed)
     draws = (
         Resampler._draws(resampler, request) if resampler._is_custom else resampler._draws(request)
@@ -91,6 +106,39 @@ def draw_request(family: Family, n_resamples: int, seed: int) -> DrawRequest:
             family.collect(lambda h: h.residuals()), size, sample.n_rows, None
         ),
     )
+
+
+def _check_resampler(resampler: Resampler, family: Family) -> None:
+    """Refuse hypotheses that lack what the resampler needs."""
+    name = type(resampler).__name__
+    if not resampler.imposes_null:
+        _check_recentring(family, name)
+    callables = [m.title for m in family.members if isinstance(m.hypothesis, BoundCallable)]
+    if callables and resampler._needs and not resampler._is_custom:
+        raise DesignError(
+            f"{name} needs {resampler._needs}, which only built-in hypotheses such as Regression "
+            f"and Mean have; {listing(callables)} cannot give them. Use Bootstrap or "
+            "StratifiedPermutation."
+        )
+
+
+def _check_recentring(family: Family, resampler: str) -> None:
+    """In draws that do not impose the null, each estimate must be centred at its observed value."""
+    for member in family.members:
+        if member.hypothesis.observed.are_bare_pvalues:
+            raise DesignError(
+                f"{member.title!r} returns bare p-values, which cannot be recentred on the draws "
+                f"of {resampler}. Return Estimate(value, stderr, df=...), or use a resampler that "
+                "imposes the null, such as StratifiedPermutation."
+            )
+    observed = family.observed
+    unfit = {"an F test": ~observed.distribution.has_estimate, "null=None": np.isnan(observed.null)}
+    for what, where in unfit.items():
+        if where.any():
+            raise DesignError(
+                f"With {what}, {listing(family.names[where], 3)} need draws that impose the null, "
+                f"and those of {resampler} do not. Use StratifiedPermutation."
+            )
 
 
 def _null_means(family: Family) -> dict[str, float]:

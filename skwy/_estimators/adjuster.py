@@ -10,6 +10,7 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skwy._data.table import for_transform
 from skwy._engine.family import Family, Listed, listed
 from skwy._engine.pairing import permutes_by_default
 from skwy._engine.run import Resampled, Run
@@ -19,7 +20,7 @@ from skwy._hypotheses.features.association import Association
 from skwy._procedures.pvalues import adjust
 from skwy._procedures.statistics import Observed
 from skwy._utils.checks import as_names, check_flags, check_option, check_share, listing
-from skwy._utils.typing import Array
+from skwy._utils.typing import Array, Data
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,18 +38,23 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
     _resampled: Resampled | None
     _alpha: float
     _descriptions: dict[str, list]  # each hypothesis's outcome, term and subgroup
+    _details: dict[str, Array]
     _support: Array | None  # None if no hypothesis is about a column of X
 
     #: Whether hypotheses are compared by their p-values, or else by their t statistics.
     _by_pvalue: ClassVar[bool] = True
 
-    def summary(self, compare: Iterable[str] = ()) -> pd.DataFrame:
+    def summary(self, compare: Iterable[str] = (), *, details: bool = False) -> pd.DataFrame:
         """The results as a table.
 
         Parameters
         ----------
         compare : list of str, default=()
             Methods of :func:`adjust_pvalues`. Each adds a column, from the models' own p-values.
+        details : bool, default=False
+            Whether to add `lower` and `upper`, where there are simultaneous intervals, and
+            `warning`, the codes of `warnings_`. Comparisons of arms also get `control_value`,
+            `treated_value`, `n_control` and `n_treated`, and instruments `first_stage_f`.
 
         Returns
         -------
@@ -76,7 +82,26 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
             columns |= {"resampled_pvalue": draws.pvalues, "mc_error": np.sqrt(variance)}
         for method in as_names(compare):
             columns[method] = adjust(self.pvalues_, method, alpha=self._alpha)
+        check_flags(details=details)
+        if details:
+            if isinstance(self, FamilywiseAdjuster) and not np.isnan(self.estimates_).all():
+                columns |= {name: ends.to_numpy() for name, ends in self.conf_int().items()}
+            columns |= self._details | {"warning": self._warning_codes()}
         return self._table(columns)
+
+    def transform(self, X: Data) -> Data:
+        """Keep the columns of X whose hypotheses were rejected.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame or sparse matrix of shape (n_samples, n_features)
+            The features, in any form that `fit` takes.
+
+        Returns
+        -------
+        array-like of shape (n_samples, n_selected_features)
+        """
+        return super().transform(for_transform(X))
 
     def diagnostics(self) -> pd.DataFrame:
         """How the draws behaved.
@@ -203,6 +228,7 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
             "_resampled": draws,
             "_alpha": self.alpha,
             "_descriptions": _descriptions(family),
+            "_details": family.details(),
             "_support": _support(family, rejected),
         }
 

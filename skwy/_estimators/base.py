@@ -1,6 +1,7 @@
 """The steps of `fit` that every estimator shares."""
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from typing import Any, Self
 
 import numpy as np
@@ -9,14 +10,17 @@ from sklearn.base import BaseEstimator
 
 from skwy._data.sample import Sample
 from skwy._engine.family import Family, Listed, check_hypotheses, listed
-from skwy._engine.pairing import choose_resampler, make_draws
+from skwy._engine.pairing import choose_resampler, make_draws, read_sample
 from skwy._engine.run import Run
+from skwy._parallel.capture import replay
 from skwy._parallel.workers import Workers
 from skwy._resampling.base import Resampler
+from skwy._resampling.reassignments import Reassignments
 from skwy._resampling.streams import resolve_seed
 from skwy._utils.checks import check_count, check_flags, check_share, check_size
 from skwy._utils.typing import Array, Data, Seed
-from skwy._utils.warnings import collecting, warn_at_caller
+from skwy._utils.warnings import as_frame, collecting
+from skwy.exceptions import SkwyWarning
 
 
 class ResamplingEstimator(BaseEstimator, ABC):
@@ -29,6 +33,7 @@ class ResamplingEstimator(BaseEstimator, ABC):
     random_state: Seed
     verbose: bool
     hypothesis_names_: Array
+    warnings_: pd.DataFrame
 
     def fit(self, X: Data, y: Data = None, *, groups: Data = None, strata: Data = None) -> Self:
         """Estimate the hypotheses, and make and evaluate the draws.
@@ -54,9 +59,9 @@ class ResamplingEstimator(BaseEstimator, ABC):
         workers, seed = Workers(self.n_jobs, self.verbose), resolve_seed(self.random_state)
         hypotheses = self._listed()
         check_hypotheses(hypotheses)
-        sample = Sample(X, y, groups, strata)
-        resampler, sample = self._resampler(hypotheses, sample)
-        with collecting(), workers.reserve():
+        with collecting() as records, workers.reserve():
+            sample = read_sample(X, y, groups, strata, hypotheses, self.resampler)
+            resampler, sample = self._resampler(hypotheses, sample)
             family, run = Family(hypotheses, sample), None
             self._check_family(family)
             if resampler is not None:
@@ -64,11 +69,12 @@ class ResamplingEstimator(BaseEstimator, ABC):
                     resampler, family, self.n_resamples, seed, strict=self.check_design
                 )
                 run = Run(family, draws, workers, self.max_failures)
-            family.warn_of_inestimable()
+            family.warn(is_permuted=run is not None and isinstance(run.draws, Reassignments))
             fitted = self._analyse(family, run)
-        caught = (run.caught if run else {}) | family.caught
-        for message, category in dict.fromkeys(caught.values()):
-            warn_at_caller(message, category)
+        # What skwy has to say of a draw's data, it has said of the observed data.
+        in_draws = run.caught.items() if run else []
+        replay({at: w for at, w in in_draws if w.category is not SkwyWarning} | family.caught)
+        fitted["warnings_"] = as_frame(records)
         fitted |= {"resampler_": resampler, "exact_": bool(run and run.draws.source.exact)}
         fitted |= {"hypothesis_names_": family.names, "n_features_in_": len(sample.X.names)}
         names = sample.X.own_names
@@ -101,6 +107,14 @@ class ResamplingEstimator(BaseEstimator, ABC):
 
     def _table(self, columns: dict[str, Any]) -> pd.DataFrame:
         return pd.DataFrame(columns, index=pd.Index(self.hypothesis_names_, name="hypothesis"))
+
+    def _warning_codes(self) -> list[str]:
+        """For each hypothesis, the codes of its own warnings and of those about the whole fit."""
+        of_fit: list[str] = []
+        codes = defaultdict(list)
+        for code, name in zip(self.warnings_.code, self.warnings_.hypothesis, strict=True):
+            (of_fit if name is None else codes[name]).append(code)
+        return [", ".join(dict.fromkeys(codes[name] + of_fit)) for name in self.hypothesis_names_]
 
     def _forget(self) -> None:
         for name in self.__dict__.pop("_fitted", []):

@@ -12,6 +12,7 @@ from skwy._data.sample import Sample
 from skwy._hypotheses.estimate import Estimate, TestResult, with_info
 from skwy._hypotheses.info import HypothesisInfo, Label
 from skwy._kernels.correlations import Correlations
+from skwy._kernels.error_shape import ErrorShape
 from skwy._kernels.influence import Influence
 from skwy._kernels.sums import Kernel
 from skwy._procedures.distributions import SIDES
@@ -48,6 +49,10 @@ class BoundHypothesis:
     def residuals(self) -> list[Influence]:
         """Each hypothesis's residuals, scaled so that their squares add up to their variance."""
         raise self._lacking("residuals")
+
+    def error_shape(self) -> ErrorShape | None:
+        """How far each estimate's error is from normal, if that can be told."""
+        return None
 
     def high_leverage(self) -> list[int]:
         """The hypotheses whose own standard error rests on one row or cluster."""
@@ -91,6 +96,10 @@ class Composite(BoundHypothesis):
 
     def residuals(self) -> list[Influence]:
         return [piece.within(index) for index, part in self.parts for piece in part.residuals()]
+
+    def error_shape(self) -> ErrorShape:
+        parts = [(index, part.error_shape()) for index, part in self.parts]
+        return ErrorShape.gather(parts, len(self.observed))
 
 
 class Hypothesis(BaseEstimator):
@@ -145,6 +154,10 @@ class Builtin(Hypothesis, ABC):
 
     @abstractmethod
     def _bind(self, sample: Sample) -> BoundHypothesis: ...
+
+    def _rows_used(self, sample: Sample) -> Array:
+        """A mask of the rows that some test may use. Only those need a cluster and a stratum."""
+        return np.ones(sample.n_rows, dtype=bool)
 
     def _estimate(self, sample: Sample) -> BoundHypothesis:
         with np.errstate(all="ignore"):  # what cannot be estimated is NaN, and is reported once

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from skwy._utils.typing import Array
+
 
 class Label(NamedTuple):
     """What identifies a hypothesis, in the data and in every draw."""
@@ -32,6 +34,16 @@ def short_names(labels: list[Label], *, keep_outcome: bool = False) -> list[str]
     return [label.text(outcome=outcome, term=terms_differ) for label in labels]
 
 
+class Caution(NamedTuple):
+    """A warning about some hypotheses of one callable."""
+
+    code: str
+    message: str  # in which {names} stands for those hypotheses
+    positions: Sequence[int] = ()  # empty if it concerns none in particular
+    #: Whether it is void under draws that reassign columns, whose test is exact.
+    unless_permuted: bool = False
+
+
 @dataclass(frozen=True, kw_only=True)
 class HypothesisInfo:
     """About the hypotheses of one callable. A built-in's survives a function that wraps it."""
@@ -40,6 +52,9 @@ class HypothesisInfo:
     names: list[str] | None = None
     #: Why some estimates are NaN, by position.
     reasons: Mapping[int, str] = field(default_factory=dict)
+    cautions: Sequence[Caution] = ()
+    #: More columns for ``summary(details=True)``, each with an entry for each hypothesis.
+    details: Mapping[str, Array] = field(default_factory=dict)
 
     # The roles of columns, for the checks of the design.
     outcomes: Sequence[str] = ()
@@ -68,9 +83,17 @@ class HypothesisInfo:
         return [*self.outcomes, *tested, *self.covariates, *self.instruments]
 
     def subset(self, index: list[int]) -> "HypothesisInfo":
+        moved_to = {old: new for new, old in enumerate(index)}
         return replace(
             self,
             labels=self.labels and [self.labels[i] for i in index],
             names=self.names and [self.names[i] for i in index],
             reasons={new: self.reasons[i] for new, i in enumerate(index) if i in self.reasons},
+            cautions=[
+                caution._replace(positions=kept)
+                for caution in self.cautions
+                if (kept := [moved_to[i] for i in caution.positions if i in moved_to])
+                or not len(caution.positions)
+            ],
+            details={name: values[index] for name, values in self.details.items()},
         )

@@ -199,6 +199,12 @@ class Resampler(BaseEstimator):
         """A subclass's own `resample` replaces whatever it inherits."""
         return type(self).resample is not Resampler.resample
 
+    @property
+    def _design_columns(self) -> tuple[Names, Names]:
+        """Those of the clusters, and those of the strata."""
+        cluster = self.cluster if self._takes_clusters and not self._is_custom else None
+        return cluster, self.strata if self._takes_strata and not self._is_custom else None
+
     def _draws(self, request: DrawRequest) -> Draws:
         if request.sample.clusters is not None:
             raise DesignError(

@@ -124,6 +124,9 @@ resampler_ : Resampler or None
     The resampler that was used.
 n_resamples_ : int
     How many draws counted.
+warnings_ : DataFrame
+    The warnings of this fit, as `code`, `hypothesis` and `message`, with a row for each hypothesis
+    that one concerns. It does not depend on the warning filters or on other threads.
 exact_ : bool
     Whether every possible draw was enumerated.
 n_features_in_, feature_names_in_ : int, ndarray of str

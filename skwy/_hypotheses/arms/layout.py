@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skwy._data.column import read_categories
+from skwy._data.column import read_arms
 from skwy._data.sample import Sample
 from skwy._hypotheses.base import BoundHypothesis, Builtin, nulls, sides
 from skwy._hypotheses.info import HypothesisInfo, Label, short_names
@@ -66,7 +66,7 @@ class BoundArms(BoundHypothesis, ABC):
     ) -> None:
         self.hypothesis, self.sample, self.variant = hypothesis, sample, str(hypothesis.variant)
         check_option("pairs", hypothesis.pairs, ["control", "all"])
-        column = sample.read(self.variant, read_categories)
+        column = sample.read(self.variant, read_arms)
         self.arms = list(column.levels or ())
         check_indicators(self.variant, len(self.arms) - 1, 0)
         if len(self.arms) < 2:

@@ -9,9 +9,8 @@ from skwy._data.table import as_table
 from skwy._hypotheses.base import Hypothesis
 from skwy._hypotheses.estimate import Estimate, TestResult, with_info
 from skwy._hypotheses.info import HypothesisInfo, Label
-from skwy._parallel.capture import Caught, capturing
+from skwy._parallel.capture import Caught, capturing, replay
 from skwy._utils.typing import Data
-from skwy._utils.warnings import warn_at_caller
 
 
 class ScoreFunction(Hypothesis):
@@ -71,7 +70,5 @@ class ScoreFunction(Hypothesis):
         caught: Caught = {}
         with capturing(caught), np.errstate(all="ignore"):
             result = self.score_func(X, y)
-        for message, category in caught.values():
-            if "are constant" not in message:
-                warn_at_caller(message, category)
+        replay(caught, ignore="are constant")
         return result if isinstance(result, tuple) else (result, None)

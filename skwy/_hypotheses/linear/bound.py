@@ -14,6 +14,7 @@ from skwy._hypotheses.linear.specification import Specification
 from skwy._hypotheses.stacking import stacked_kernel
 from skwy._kernels.contrasts import Contrast, JointTest, contrast_kernel, estimate_contrasts
 from skwy._kernels.correlations import Correlations
+from skwy._kernels.error_shape import ErrorShape, regression_shape
 from skwy._kernels.frequency_weights import frequency_weight_fit
 from skwy._kernels.influence import Influence, regression_influence, scaled_residuals
 from skwy._kernels.least_squares import Coefficients, Design, LeastSquares
@@ -80,6 +81,15 @@ class BoundRegression(BoundHypothesis):
             uses_clusters=spec.clusters is not None,
             shifted_null=not all(test.vanishes_without_effects for test in spec.tests),
         )
+
+    def error_shape(self) -> ErrorShape:
+        parts = [
+            (index, regression_shape(solver, test))
+            for solver in self.solvers
+            for test, index in zip(self.spec.tests, solver.design.index, strict=True)
+            if not isinstance(test, JointTest)
+        ]
+        return ErrorShape.gather(parts, len(self.null))
 
     def high_leverage(self) -> list[int]:
         found: list[int] = []

@@ -7,12 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skwy._data.column import Column, read_term
+from skwy._data.column import MAX_INDICATORS, Column, read_term
 from skwy._data.sample import Sample
 from skwy._utils.checks import as_names, check_size
 from skwy._utils.typing import Array, Names
-
-MAX_INDICATORS = 1000
 
 #: The names of the columns that are multiplied together.
 Term = tuple[str, ...]

@@ -1,0 +1,86 @@
+"""How far an estimate's error is from normal, for the check of whether its p-value can be trusted.
+
+Write the error as Σ a_i e_i over independent units, where the weights a depend on the design alone
+and e are the residuals. Skew, rare events, few clusters, few treated units and high leverage are
+then one fault: too few units carry the sum.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skwy._kernels.contrasts import Contrast
+from skwy._kernels.least_squares import LeastSquares
+from skwy._utils.arrays import dot, reciprocal, typical
+from skwy._utils.typing import Array
+
+
+class ErrorShape(NamedTuple):
+    """Each field has an entry for each hypothesis, which is NaN where nothing is known."""
+
+    #: ν = (Σa²)² / Σa⁴, the number of equal units that would estimate the variance as well.
+    df: Array
+    #: γ = skewness(e) Σa³ / (Σa²)^1.5, the skewness of the estimate.
+    skewness: Array
+    #: For an outcome that mostly has one value: how many of those ν units have another.
+    n_events: Array
+
+    @classmethod
+    def of(
+        cls, a2: Any, a3: Any, a4: Any, skewness: Any, event_share: Any, *, is_robust: bool = True
+    ) -> "ErrorShape":
+        """From Σa², Σa³ and Σa⁴, the residuals' skewness, and the share of values off the mode.
+
+        A classical standard error pools all the units, so it is steady. Nor does it move with the
+        estimate, which leaves t skewed half as much as a robust one is, and the other way.
+        """
+        units, gamma = a2**2 * reciprocal(a4), skewness * a3 * reciprocal(a2**1.5)
+        n_events = np.where(event_share < 0.5, units * event_share, np.inf)
+        if not is_robust:
+            units, gamma = np.inf, -gamma / 2
+        return cls(*np.broadcast_arrays(units, gamma, n_events))
+
+    @classmethod
+    def gather(cls, parts: Sequence[tuple[Any, "ErrorShape | None"]], size: int) -> "ErrorShape":
+        """Put each part at its index among `size` hypotheses."""
+        fields = np.full((len(cls._fields), size), np.nan)
+        for index, part in parts:
+            if part is not None:
+                fields[:, index] = part
+        return cls(*fields)
+
+
+def power_sums(a: Array) -> tuple[Array, Array, Array]:
+    """Σa², Σa³ and Σa⁴ along the last axis."""
+    squares = a * a
+    return squares.sum(axis=-1), dot(squares, a), dot(squares, squares)
+
+
+def skewness(residuals: Array, n: Any = None) -> Array:
+    """m₃ / m₂^1.5 of `n` residuals with mean 0, along the last axis."""
+    squares, n = residuals * residuals, residuals.shape[-1] if n is None else n
+    return np.sqrt(n) * dot(squares, residuals) * reciprocal(squares.sum(axis=-1) ** 1.5)
+
+
+def regression_shape(solver: LeastSquares, contrast: Contrast) -> ErrorShape:
+    """Here a = ∇g' A. A cluster is one unit, whose weight has the length of its rows' weights."""
+    design, e, n = solver.design, solver.residuals, None
+    slopes = contrast(solver.coef)[1]
+    a = sum(np.outer(slope, solver.pinv[0, term]) for term, slope in slopes.items())
+    assert isinstance(a, np.ndarray)
+    is_event = design.outcomes[0] != typical(design.outcomes[0])
+    if design.clusters is not None:
+        total, scores = design.clusters.sum, design.clusters.sum(a * e)
+        length = np.sqrt(total(a * a))
+        length *= length > 1e-8 * length.max(axis=-1, keepdims=True, initial=0)
+        sign = np.where(total(a * a * a) < 0, -1, 1)
+        a, e, n = sign * length, sign * scores * reciprocal(length), (length > 0).sum(axis=-1)
+        is_event = total(is_event.astype(np.int32)) > 0
+    share = is_event.sum(axis=-1) / max(is_event.shape[-1], 1)
+    shape = ErrorShape.of(
+        *power_sums(a), skewness(e, n), share, is_robust=design.cov != "classical"
+    )
+    if design.cov == "hac":  # Bartlett's weights estimate a variance like 1.5 n / (lags + 1) units
+        return shape._replace(df=shape.df * min(1.5 / (design.lags + 1), 1.0))
+    return shape
