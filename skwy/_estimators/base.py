@@ -111,7 +111,7 @@ class ResamplingEstimator(BaseEstimator, ABC):
     def _warning_codes(self) -> list[str]:
         """For each hypothesis, the codes of its own warnings and of those about the whole fit."""
         of_fit: list[str] = []
-        codes = defaultdict(list)
+        codes: dict[str, list[str]] = defaultdict(list)
         for code, name in zip(self.warnings_.code, self.warnings_.hypothesis, strict=True):
             (of_fit if name is None else codes[name]).append(code)
         return [", ".join(dict.fromkeys(codes[name] + of_fit)) for name in self.hypothesis_names_]
