@@ -11,6 +11,7 @@ from skwy._data.sample import Dataset, Sample
 from skwy._hypotheses.base import BoundHypothesis, Builtin
 from skwy._hypotheses.callables import BoundCallable
 from skwy._hypotheses.info import Label
+from skwy._hypotheses.results import read
 from skwy._kernels.influence import Influence
 from skwy._parallel.capture import Caught, capturing
 from skwy._procedures.statistics import Observed
@@ -32,7 +33,9 @@ class Member(NamedTuple):
 
 
 class Family:
-    def __init__(self, hypotheses: Listed, sample: Sample) -> None:
+    """`for_tests` is False where the estimates themselves are to be bootstrapped."""
+
+    def __init__(self, hypotheses: Listed, sample: Sample, *, for_tests: bool) -> None:
         self.sample, self.size = sample, 0
         self.members: list[Member] = []
         #: The warnings of the user's code on the observed data.
@@ -40,6 +43,8 @@ class Family:
         for number, (key, function) in enumerate(hypotheses):
             title = _title(function, number) if key is None else key
             hypothesis, refit = self._bind(title, function)
+            if for_tests and hypothesis.observed.has_lifts:
+                hypothesis, refit = hypothesis.as_contrasts(), partial(_refit_contrasts, refit)
             start, self.size = self.size, self.size + len(hypothesis.observed)
             self.members.append(Member(title, hypothesis, slice(start, self.size), refit))
         self.infos = [member.hypothesis.info for member in self.members]
@@ -133,6 +138,13 @@ def check_hypotheses(hypotheses: Listed) -> None:
 
 def _rebind(builtin: Builtin, reserved: list[str], data: Dataset) -> BoundHypothesis:
     return builtin._estimate(Sample(*data).reserving(reserved))
+
+
+def _refit_contrasts(refit: Callable[[Dataset], Any], data: Dataset) -> BoundHypothesis:
+    drawn = BoundHypothesis()
+    observed, drawn.info = read(refit(data))
+    drawn.observed = observed.as_contrasts(in_a_draw=True)
+    return drawn
 
 
 def _title(function: Callable, number: int) -> str:

@@ -150,7 +150,7 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
         table, alpha = self.summary(), self._alpha
         if kind == "intervals":
             return plots.intervals(
-                table.join(self._intervals(alpha)), self._observed.null, alpha, ax
+                table.join(self._intervals(alpha)), self._observed.reported_null, alpha, ax
             )
         if kind == "pvalues":
             return plots.pvalues(table, alpha, ax)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,7 @@ class ResamplingEstimator(BaseEstimator, ABC):
     verbose: bool
     hypothesis_names_: Array
     warnings_: pd.DataFrame
+    _makes_tests: ClassVar[bool] = True
 
     def fit(self, X: Data, y: Data = None, *, groups: Data = None, strata: Data = None) -> Self:
         """Estimate the hypotheses, and make and evaluate the draws.
@@ -62,7 +63,7 @@ class ResamplingEstimator(BaseEstimator, ABC):
         with collecting() as records, workers.reserve():
             sample = read_sample(X, y, groups, strata, hypotheses, self.resampler)
             resampler, sample = self._resampler(hypotheses, sample)
-            family, run = Family(hypotheses, sample), None
+            family, run = Family(hypotheses, sample, for_tests=self._makes_tests), None
             self._check_family(family)
             if resampler is not None:
                 draws = make_draws(

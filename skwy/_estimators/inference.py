@@ -82,6 +82,7 @@ class BootstrapInference(ResamplingEstimator):
     """
 
     _kept: _Kept
+    _makes_tests = False
 
     def __init__(
         self,
@@ -182,7 +183,7 @@ class BootstrapInference(ResamplingEstimator):
             raise DesignError(
                 f"method='bca' needs Bootstrap or ClusterBootstrap, not {self.resampler_!r}."
             )
-        family = Family(self._kept.hypotheses, self._kept.sample)
+        family = Family(self._kept.hypotheses, self._kept.sample, for_tests=False)
         draws = self.resampler_._draws(draw_request(family, 1, 0))
         assert isinstance(draws, RowDraws)
         jackknife = Jackknife.like(draws, strata_of_units(family.sample, draws.clusters))

@@ -1,5 +1,6 @@
 """A hypothesis is settings. *Bound* to a sample, it has estimates, and kernels for the draws."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from functools import cached_property
@@ -33,6 +34,12 @@ class BoundHypothesis:
     @cached_property
     def info(self) -> HypothesisInfo:
         return HypothesisInfo()
+
+    def as_contrasts(self) -> "BoundHypothesis":
+        """The same hypotheses as they are tested: see `Observed.as_contrasts`."""
+        tested = copy.copy(self)
+        tested.observed = self.observed.as_contrasts()
+        return tested
 
     def kernel(self, draws: Draws) -> Kernel | None:
         """The estimates of a whole block of draws at once. None means refitting on each draw."""
@@ -145,6 +152,7 @@ class Builtin(Hypothesis, ABC):
             names=bound.info.names,
             n_obs=estimates.n_obs,
         )
+        estimate._pivot = observed.pivot
         return with_info(estimate, bound.info)
 
     @property

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from skwy._hypotheses.info import HypothesisInfo
 from skwy._procedures.distributions import SIDES
+from skwy._procedures.pivots import Pivot
 from skwy._procedures.statistics import Observed
 from skwy._utils.checks import check_option
 
@@ -54,6 +55,7 @@ class Estimate:
     names: Any = None
     n_obs: ArrayLike | None = None
     _info: HypothesisInfo | None = field(default=None, init=False, repr=False)
+    _pivot: Pivot | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if isinstance(self.alternative, str):

@@ -54,6 +54,10 @@ def _read_estimate(estimate: Estimate) -> tuple[Observed, HypothesisInfo]:
         null,
         has_stderr=estimate.stderr is not None,
     )
+    if (pivot := estimate._pivot) is not None:
+        built, given = (pivot.estimate, pivot.stderr, pivot.null), (value, stderr, null)
+        if np.array_equal(built, given, equal_nan=True):  # a wrapper may have changed them
+            observed = replace(observed, pivot=pivot)
     names = _names(estimate.names, estimate.value, len(value))
     return observed, replace(estimate._info or HypothesisInfo(), names=names)
 

@@ -179,6 +179,12 @@ def concatenate(distributions: Sequence[ReferenceDistribution]) -> ReferenceDist
     return parts[0][1] if len(parts) == 1 else Mixed(sides, parts)
 
 
+def replace_where(
+    old: ReferenceDistribution, where: Array, new: ReferenceDistribution
+) -> ReferenceDistribution:
+    return concatenate([old, new]).subset(np.arange(len(where)) + len(where) * where)
+
+
 def neg_log_p(pvalues: Any) -> Array:
     """-log p, which is finite even where p is 0."""
     return -np.log(np.maximum(pvalues, np.finfo(float).smallest_subnormal))

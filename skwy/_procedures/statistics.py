@@ -7,8 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skwy._procedures.distributions import ReferenceDistribution, concatenate
-from skwy._utils.arrays import as_slice
+from skwy._procedures.distributions import (
+    ReferenceDistribution,
+    StudentT,
+    concatenate,
+    replace_where,
+)
+from skwy._procedures.pivots import Pivot
+from skwy._utils.arrays import as_slice, reciprocal
 from skwy._utils.typing import Array
 
 #: A difference or a spread below this share of the values themselves is rounding.
@@ -89,6 +95,7 @@ class Observed:
     null: Array  # NaN where the draws are to give it
     has_stderr: Array
     bare_pvalue: Array  # as it was given, to the last digit; NaN for any other test
+    pivot: Pivot | None = None  # for comparisons of arms
 
     @classmethod
     def of(
@@ -111,6 +118,7 @@ class Observed:
             np.concatenate([part.null for part in parts]),
             np.concatenate([part.has_stderr for part in parts]),
             np.concatenate([part.bare_pvalue for part in parts]),
+            Pivot.concatenate([part.pivot for part in parts], [len(part) for part in parts]),
         )
 
     def subset(self, index: Array) -> "Observed":
@@ -120,6 +128,7 @@ class Observed:
             self.null[index],
             self.has_stderr[index],
             self.bare_pvalue[index],
+            self.pivot and self.pivot.subset(index),
         )
 
     def __len__(self) -> int:
@@ -164,11 +173,56 @@ class Observed:
 
     @property
     def estimate(self) -> Array:
-        return np.where(self.distribution.has_estimate & self.estimable, self.value, np.nan)
+        value = (
+            self.value if self.pivot is None else self._of_lifts(self.pivot.estimate, self.value)
+        )
+        return np.where(self.distribution.has_estimate & self.estimable, value, np.nan)
 
     @property
     def stderr(self) -> Array:
-        return np.where(np.isnan(self.estimate), np.nan, self.estimates.stderr[0])
+        stderr = self.estimates.stderr[0]
+        if self.pivot is not None:
+            stderr = self._of_lifts(self.pivot.stderr * self.stderr_ratio, stderr)
+        return np.where(np.isnan(self.estimate), np.nan, stderr)
+
+    @property
+    def reported_null(self) -> Array:
+        return self.null if self.pivot is None else self._of_lifts(self.pivot.null, self.null)
+
+    @property
+    def stderr_ratio(self) -> Array:
+        """A pivot's standard error over the model's: 1, unless the draws' spread stands in."""
+        assert self.pivot is not None
+        model = self.pivot.contrast_stderr
+        return np.where(model > 0, self.estimates.stderr[0] * reciprocal(model), 1.0)
+
+    @property
+    def has_lifts(self) -> bool:
+        return self.pivot is not None and bool((self.pivot.is_lift == 1).any())
+
+    def as_contrasts(self, *, in_a_draw: bool = False) -> "Observed":
+        """With each lift replaced by Fieller's contrast, which is what is tested.
+
+        In a draw, the contrast stands even where the control's mean is 0.
+        """
+        if self.pivot is None or not self.has_lifts:
+            return self
+        pivot, given = self.pivot, self.estimates
+        contrast = np.where(np.isnan(pivot.estimate) & (not in_a_draw), np.nan, pivot.contrast)
+        estimates = given._replace(
+            value=self._of_lifts(contrast, given.value),
+            stderr=self._of_lifts(pivot.contrast_stderr, given.stderr),
+            df=self._of_lifts(pivot.df, given.df),
+        )
+        # Over a negative control, a larger lift is a smaller contrast.
+        side = np.where(pivot.baseline < 0, -1, 1) * self.distribution.side
+        distribution = replace_where(self.distribution, pivot.is_lift == 1, StudentT(side))
+        null = self._of_lifts(np.zeros(len(self)), self.null)
+        return replace(self, estimates=estimates, distribution=distribution, null=null)
+
+    def _of_lifts(self, of_lifts: Array, of_others: Array) -> Array:
+        assert self.pivot is not None
+        return np.where(self.pivot.is_lift == 1, of_lifts, of_others)
 
     def without_stderrs(self) -> "Observed":
         """The same estimates, for which the spread of the draws is to be the standard error."""
