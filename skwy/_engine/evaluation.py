@@ -11,9 +11,11 @@ from skwy._engine.refits import refit
 from skwy._kernels.sums import Kernel
 from skwy._parallel.capture import Caught, capturing
 from skwy._parallel.schedule import Schedule
+from skwy._procedures.shortcuts import BlockCounts
 from skwy._procedures.statistics import Estimates
 from skwy._resampling.base import Draws
 from skwy._resampling.multiplier import NormalEstimates
+from skwy._utils.arrays import chunks
 from skwy._utils.typing import Array
 from skwy.exceptions import DesignError
 
@@ -26,19 +28,18 @@ class Evaluator:
 
     def __init__(self, family: Family, draws: Draws, reducer: Reducer) -> None:
         self.family, self.draws, self.reducer = family, draws, reducer
-        self.correlations = None
-        if len(family.members) == 1 and reducer.takes_correlations:
-            self.correlations = family.members[0].hypothesis.correlations(draws)
+        self.shortcut, self.counter = None, None
+        if len(family.members) == 1 and (ranking := reducer.ranking()):
+            self.shortcut = family.members[0].hypothesis.correlations(draws)
+            self.counter = self.shortcut.counter(ranking) if self.shortcut else None
 
     def __call__(self, numbers: range) -> tuple[Any, dict[int, str], Caught]:
         """Also gives the exceptions and the warnings of the user's code."""
         exceptions: dict[int, str] = {}
         caught: Caught = {}
-        block = (
-            self.draws.block(numbers) if self.correlations or any(self._kernels) else np.empty(0)
-        )
-        if self.correlations and (terms := self.correlations.terms(block)) is not None:
-            return self.reducer.from_correlations(self.correlations, terms), exceptions, caught
+        block = self.draws.block(numbers) if self.counter or any(self._kernels) else np.empty(0)
+        if self.counter and (counts := self.counter(block)):
+            return self._completed(counts, block), exceptions, caught
         with np.errstate(all="ignore"):
             results = [kernel(block) if kernel else None for kernel in self._kernels]
         refitted = [m for m, result in zip(self.family.members, results, strict=True) if not result]
@@ -48,14 +49,25 @@ class Evaluator:
 
     def schedule(self) -> Schedule:
         draws, size = self.draws, self.family.size
-        if self.correlations:  # no estimates are held, and the product is 64 times as quick
-            steps = self.family.sample.n_rows + size + self.correlations.outcomes.size // 64
-            return Schedule(draws.n_draws, draws.block_size, steps=steps)
+        if self.shortcut and self.counter:  # no estimates are held
+            return Schedule(draws.n_draws, draws.block_size, steps=self.shortcut.steps)
         most = min(draws.block_size, max(MOST_ESTIMATES // size, 1))
         is_batched = all(self._kernels)
         return Schedule(
             draws.n_draws, most, steps=draws.source.width + 20 * size if is_batched else None
         )
+
+    def _completed(self, counts: BlockCounts, block: Array) -> Any:
+        """A shortcut's counts, with the kernel's for the draws that it skipped."""
+        total = self.reducer.from_shortcut(counts)
+        skipped = block[:0] if counts.skipped is None else block[counts.skipped]
+        for some in chunks(len(skipped), MOST_ESTIMATES // self.family.size):
+            (kernel,) = self._kernels
+            with np.errstate(all="ignore"):
+                estimates = kernel(skipped[some]) if kernel else None
+            assert estimates is not None
+            total += self.reducer(estimates)
+        return total
 
     @cached_property
     def _kernels(self) -> list[Kernel | None]:

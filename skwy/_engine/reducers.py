@@ -8,10 +8,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from skwy._kernels.correlations import Correlations
+from skwy._procedures.saddlepoint import without_saddlepoints
+from skwy._procedures.shortcuts import BlockCounts, Ranking
 from skwy._procedures.statistics import Estimates, Observed
 from skwy._procedures.stepdown import allow_ties, count_exceedances
 from skwy._resampling.base import Draws
+from skwy._resampling.reassignments import Permutations
 from skwy._utils.typing import Array
 
 #: A null p-value is *far* out if it is this many times below Bonferroni's level.
@@ -21,9 +23,6 @@ FAR = 10
 class Reducer(ABC):
     """From a block's estimates to a result that `+=` adds to a total."""
 
-    #: Whether `from_correlations` may be called in place of the reducer itself.
-    takes_correlations = False
-
     @abstractmethod
     def __call__(self, estimates: Estimates) -> Any: ...
 
@@ -31,7 +30,11 @@ class Reducer(ABC):
     def zero(self) -> Any:
         """The total of no draws."""
 
-    def from_correlations(self, correlations: Correlations, terms: Array) -> Any:
+    def ranking(self) -> Ranking | None:
+        """What a shortcut needs to count a block in the reducer's place. None forbids that."""
+        return None
+
+    def from_shortcut(self, block: BlockCounts) -> Any:
         raise NotImplementedError
 
 
@@ -89,6 +92,8 @@ class StepDown(Reducer):
         by_pvalue: bool,
         keep: bool,
     ) -> None:
+        if not isinstance(draws, Permutations):
+            observed = without_saddlepoints(observed)
         self.observed, self.centre, self.scale = observed, centre, draws.statistic_scale
         self.imposes_null, self.stepdown = draws.imposes_null, stepdown
         self.by_pvalue, self.keep = by_pvalue, keep
@@ -103,7 +108,6 @@ class StepDown(Reducer):
             observed.df[self.order],
         )
         self.levels = alpha, alpha / (FAR * max(len(index), 1))
-        self.takes_correlations = self.is_shared and not keep
 
     def __call__(self, estimates: Estimates) -> NullCounts:
         statistic = estimates.studentize(
@@ -123,15 +127,29 @@ class StepDown(Reducer):
         counts.failed = failed.sum(axis=0)
         return counts
 
-    def from_correlations(self, correlations: Correlations, terms: Array) -> NullCounts:
-        def scores(chunk: slice) -> Array:
-            fits, side = correlations.fits(terms, self.order[chunk]), self.distribution.side[chunk]
-            return np.multiply(fits, side[:, None], out=fits) if side[0] else np.abs(fits, out=fits)
+    def ranking(self) -> Ranking | None:
+        if self.keep or not len(self.order):
+            return None
+        return Ranking(
+            self.order,
+            self.distribution,
+            self.df,
+            self._thresholds,
+            lambda: self._common_thresholds,
+            by_pvalue=self.by_pvalue,
+            is_shared=self.is_shared,
+            stepdown=self.stepdown,
+        )
 
-        n_draws = terms.shape[2]
-        counts, maxima = self._count(scores, n_draws, correlations.fit_of(self._thresholds))
-        counts.shared_maxima = [correlations.statistic_of(maxima)]
-        counts.n_obs = self.observed.estimates.n_obs * np.array([[1], [n_draws], [1]])
+    def from_shortcut(self, block: BlockCounts) -> NullCounts:
+        counts, maxima = self.zero(), block.maxima
+        counts.step_down, counts.marginal = block.step_down, block.marginal
+        if block.on_common_scale:
+            counts.common_maxima, far = [maxima], self._common_thresholds[2]
+        else:
+            counts.shared_maxima, far = [maxima], self._thresholds[2]
+        counts.n_draws, counts.n_far = len(maxima), int(np.count_nonzero(maxima >= far.max()))
+        counts.n_obs = self.observed.estimates.n_obs * np.array([[1], [len(maxima)], [1]])
         return counts
 
     def zero(self) -> NullCounts:

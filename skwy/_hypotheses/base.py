@@ -12,11 +12,11 @@ from sklearn.base import BaseEstimator
 from skwy._data.sample import Sample
 from skwy._hypotheses.estimate import Estimate, TestResult, with_info
 from skwy._hypotheses.info import HypothesisInfo, Label
-from skwy._kernels.correlations import Correlations
 from skwy._kernels.error_shape import ErrorShape
 from skwy._kernels.influence import Influence
 from skwy._kernels.sums import Kernel
 from skwy._procedures.distributions import SIDES
+from skwy._procedures.shortcuts import Shortcut
 from skwy._procedures.statistics import Estimates, Observed
 from skwy._resampling.base import Draws
 from skwy._utils.checks import as_names, check_option, listing, suggestion
@@ -45,8 +45,8 @@ class BoundHypothesis:
         """The estimates of a whole block of draws at once. None means refitting on each draw."""
         return None
 
-    def correlations(self, draws: Draws) -> Correlations | None:
-        """The still quicker form, where every statistic is a function of one matrix product."""
+    def correlations(self, draws: Draws) -> Shortcut | None:
+        """The still quicker form, which counts a block's draws without forming their estimates."""
         return None
 
     def influence(self) -> list[Influence]:
@@ -95,7 +95,7 @@ class Composite(BoundHypothesis):
 
         return joined if len(kernels) == len(found) else None
 
-    def correlations(self, draws: Draws) -> Correlations | None:
+    def correlations(self, draws: Draws) -> Shortcut | None:
         return self.parts[0][1].correlations(draws) if len(self.parts) == 1 else None
 
     def influence(self) -> list[Influence]:

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skwy._procedures.shortcuts import BlockCounter, BlockCounts, Ranking
+from skwy._procedures.stepdown import count_exceedances
 from skwy._utils.typing import Array, Data
 
 #: A fit this close below a threshold reaches it, since a product of unit vectors rounds so much.
@@ -23,6 +25,28 @@ class Correlations:
     terms: Callable[[Array], Array | None]
     n_terms: int
     df: float
+
+    @property
+    def steps(self) -> int:
+        return sum(self.outcomes.shape) + self.outcomes.size // 64  # a product is that quick
+
+    def counter(self, ranking: Ranking) -> BlockCounter | None:
+        if not ranking.is_shared:
+            return None
+        thresholds, sides = self.fit_of(ranking.thresholds), ranking.distribution.side
+
+        def count(block: Array) -> BlockCounts | None:
+            if (terms := self.terms(block)) is None:
+                return None
+
+            def scores(chunk: slice) -> Array:
+                fits, side = self.fits(terms, ranking.order[chunk]), sides[chunk, None]
+                return np.multiply(fits, side, out=fits) if sides[0] else np.abs(fits, out=fits)
+
+            *counts, maxima = count_exceedances(scores, len(block), thresholds, ranking.stepdown)
+            return BlockCounts(counts[0], counts[1], self.statistic_of(maxima))
+
+        return count
 
     def fits(self, terms: Array, hypotheses: Array | slice) -> Array:
         """r or R², as hypotheses × draws."""

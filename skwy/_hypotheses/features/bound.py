@@ -19,9 +19,9 @@ from skwy._hypotheses.info import HypothesisInfo, Label, short_names
 from skwy._hypotheses.linear.bound import BoundRegression
 from skwy._hypotheses.linear.specification import Specification
 from skwy._hypotheses.linear.terms import parse_terms
-from skwy._kernels.correlations import Correlations
 from skwy._kernels.sums import Kernel
 from skwy._procedures.distributions import StudentT
+from skwy._procedures.shortcuts import Shortcut
 from skwy._procedures.statistics import Estimates, Observed
 from skwy._resampling.base import Draws
 from skwy._utils.arrays import chunks
@@ -83,7 +83,7 @@ class BoundAssociation(Composite):
             takes_every_column=True,
         )
 
-    def correlations(self, draws: Draws) -> Correlations | None:
+    def correlations(self, draws: Draws) -> Shortcut | None:
         """A correlation gives the t statistic of a null of 0 only."""
         return None if self.null.any() else super().correlations(draws)
 

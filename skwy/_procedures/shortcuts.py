@@ -1,0 +1,56 @@
+"""What passes between the step-down and a hypothesis that counts its own draws.
+
+Most statistics of most draws are far from deciding anything. A *shortcut* uses that: it gives the
+counts of `count_exceedances` without forming each estimate, standard error and p-value.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from skwy._procedures.distributions import ReferenceDistribution
+from skwy._utils.typing import Array
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """The tested hypotheses, the most extreme first, and what their draws are counted against."""
+
+    order: Array  # their positions in the family
+    distribution: ReferenceDistribution
+    df: Array  # in the data
+    #: 3 × hypotheses: the observed score less the allowance for ties, and two critical values.
+    thresholds: Array
+    #: The same on the common scale, which is -log p if `by_pvalue`, and else t.
+    common_thresholds: Callable[[], Array]
+    by_pvalue: bool
+    #: Whether equal scores mean equal p-values in the data.
+    is_shared: bool
+    stepdown: bool
+
+
+class BlockCounts(NamedTuple):
+    """The results of `count_exceedances`, in the order of the ranking."""
+
+    step_down: Array
+    marginal: Array
+    maxima: Array  # of the draws that were counted
+    on_common_scale: bool = False  # or else `maxima` are scores of the shared distribution
+    #: The draws of the block that were not counted, as some statistic fails in them. The
+    #: hypothesis's kernel must be able to evaluate them.
+    skipped: Array | None = None
+
+
+#: From a block of draws to its counts, or to None if the whole block is left to the kernel.
+BlockCounter = Callable[[Array], BlockCounts | None]
+
+
+class Shortcut(Protocol):
+    """In the draws that it counts, each test has as many rows as it has in the data."""
+
+    @property
+    def steps(self) -> int:
+        """About the work of one draw, in the steps of `Schedule`."""
+
+    def counter(self, ranking: Ranking) -> BlockCounter | None:
+        """Prepare, once for all blocks. None means that this ranking needs the kernel."""
