@@ -14,7 +14,7 @@ from skwy._hypotheses.callables import BoundCallable
 from skwy._kernels.influence import covariance_root
 from skwy._resampling.base import DrawRequest, Draws, Resampler
 from skwy._resampling.reassignments import StratifiedPermutation
-from skwy._resampling.rows import Bootstrap, ClusterBootstrap
+from skwy._resampling.rows import BlockBootstrap, Bootstrap, ClusterBootstrap
 from skwy._utils.checks import as_names, listing
 from skwy._utils.typing import Array, Data
 from skwy.exceptions import DesignError
@@ -50,8 +50,11 @@ def choose_resampler(
     named = {n for _, h in hypotheses if isinstance(h, Hypothesis) for n in h._cluster_columns}
     if given is None and may_permute and permutes_by_default(hypotheses):
         given = StratifiedPermutation()
+    elif given is None and (sample.clusters or named):
+        given = ClusterBootstrap()
     elif given is None:
-        given = ClusterBootstrap() if sample.clusters or named else Bootstrap()
+        is_series = any(isinstance(h, Hypothesis) and h._is_time_series for _, h in hypotheses)
+        given = BlockBootstrap() if is_series and not sample.strata else Bootstrap()
     elif not isinstance(given, Resampler):
         raise TypeError(
             f"resampler must be an instance of a Resampler, such as Bootstrap(); got {given!r}."
@@ -76,6 +79,16 @@ def choose_resampler(
             "Bootstrap, ClusterBootstrap, StratifiedPermutation or FreedmanLane."
         )
     return resampler, sample.with_design(*resampler._design_columns)
+
+
+def settle_resampler(
+    resampler: Resampler, family: Family, *, is_default: bool
+) -> tuple[Resampler, Family]:
+    """The resampler and the family, now that it is known what the hypotheses return."""
+    y = family.sample.y
+    if is_default and family.observed.are_bare_pvalues and y and len(y.names) == 1:
+        resampler = StratifiedPermutation(cluster=getattr(resampler, "cluster", None))
+    return resampler, family
 
 
 def make_draws(

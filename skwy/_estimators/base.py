@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 
 from skwy._data.sample import Sample
 from skwy._engine.family import Family, Listed, check_hypotheses, listed
-from skwy._engine.pairing import choose_resampler, make_draws, read_sample
+from skwy._engine.pairing import choose_resampler, make_draws, read_sample, settle_resampler
 from skwy._engine.run import Run
 from skwy._parallel.capture import replay
 from skwy._parallel.workers import Workers
@@ -66,6 +66,8 @@ class ResamplingEstimator(BaseEstimator, ABC):
             family, run = Family(hypotheses, sample, for_tests=self._makes_tests), None
             self._check_family(family)
             if resampler is not None:
+                is_default = self.resampler is None
+                resampler, family = settle_resampler(resampler, family, is_default=is_default)
                 draws = make_draws(
                     resampler, family, self.n_resamples, seed, strict=self.check_design
                 )

@@ -119,6 +119,11 @@ class Hypothesis(BaseEstimator):
     def _cluster_columns(self) -> list[str]:
         return []
 
+    @property
+    def _is_time_series(self) -> bool:
+        """Whether neighbouring rows are dependent, so that blocks are drawn by default."""
+        return False
+
 
 class Builtin(Hypothesis, ABC):
     """A hypothesis that has kernels."""
