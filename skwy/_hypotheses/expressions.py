@@ -20,28 +20,30 @@ _WORD = re.compile(r"[^-+*/^()=]+")
 _FUNCTIONS = ("exp", "log", "sqrt")
 
 
-def parse(contrasts: Names, terms: Sequence[str]) -> list[Contrast]:
+def parse(contrasts: Names, terms: Sequence[str], zeros: Sequence[str] = ()) -> list[Contrast]:
+    """`zeros` are the names of base levels, which stand for 0."""
     if not as_names(contrasts):
         raise ValueError("There is nothing to test: name at least one term or contrast.")
-    return [parse_one(text, terms) for text in as_names(contrasts)]
+    return [parse_one(text, terms, zeros) for text in as_names(contrasts)]
 
 
-def parse_one(text: str, terms: Sequence[str]) -> Contrast:
+def parse_one(text: str, terms: Sequence[str], zeros: Sequence[str] = ()) -> Contrast:
     if len(text) > MAX_LENGTH:
         raise ValueError(
             f"A contrast has {len(text):,} characters, over the limit of {MAX_LENGTH:,}."
         )
-    contrast = Contrast(text, _Parser(text, terms).program())
+    contrast = Contrast(text, _Parser(text, terms, zeros).program())
     if not contrast.terms:
-        raise ValueError(f"The contrast {text[:80]!r} names no term, so it tests nothing.")
+        hint = " A base level stands for 0: choose another with reference=." if zeros else ""
+        raise ValueError(f"The contrast {text[:80]!r} names no term, so it tests nothing.{hint}")
     return contrast
 
 
 class _Parser:
     """Recursive descent, with Python's precedence. ``a = b`` means ``a - b``."""
 
-    def __init__(self, text: str, terms: Sequence[str]) -> None:
-        self.text, self.terms = text, list(terms)
+    def __init__(self, text: str, terms: Sequence[str], zeros: Sequence[str]) -> None:
+        self.text, self.terms, self.zeros = text, list(terms), list(zeros)
         self.tokens: list[Step] = [*self._tokenize(), ("end", None)][::-1]
         self.steps: list[Step] = []
 
@@ -103,7 +105,7 @@ class _Parser:
             raise self._error(f"expected {wanted}, but found {found}.")
 
     def _tokenize(self) -> Iterator[Step]:
-        longest_first = sorted(filter(None, self.terms), key=len, reverse=True)
+        longest_first = sorted(filter(None, self.terms + self.zeros), key=len, reverse=True)
         names = re.compile("|".join(re.escape(t) + r"(?![\w.])" for t in longest_first) or "(?!)")
         rest = self.text.strip()
         while rest:
@@ -134,8 +136,10 @@ class _Parser:
         return self._term(match[0].strip()), match
 
     def _term(self, name: str) -> Step:
+        if name in self.zeros:
+            return ("number", np.float64(0))
         if name not in self.terms:
-            hint = suggestion(name[:80], self.terms)
+            hint = suggestion(name[:80], self.terms + self.zeros)
             raise self._error(f"{name[:80]!r} is not one of the tested terms. {hint}")
         return ("term", self.terms.index(name))
 

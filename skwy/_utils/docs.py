@@ -10,15 +10,17 @@ _PARAGRAPHS = {
     "regressors": """
 regressors : str or list of str
     The tested terms. Text and categorical columns become an indicator for each level but the
-    first, named like ``arm[b]``. ``"a:b"`` is a product, unless a column has that name.""",
+    base, named like ``arm[b]``. ``"a:b"`` is a product, unless a column has that name.""",
     "outcomes": """
 outcomes : str or list of str, optional
-    The outcomes. By default, every column of y.""",
+    The outcomes. By default, every column of y. One with two labels is the indicator of the later
+    one, named like ``ok[Yes]``.""",
     "contrasts": """
 contrasts : str or list of str, optional
     Expressions in the terms, to be tested in their place, such as ``"a - 4*b"`` or ``"a*b - 1"``.
     They may use ``+ - * / ^ =``, ``exp``, ``log`` and ``sqrt``, and a name may stand in backticks.
-    A nonlinear one is tested by the delta method, with the normal distribution.""",
+    A base level, such as ``arm[a]``, stands for 0. A nonlinear expression is tested by the delta
+    method, with the normal distribution.""",
     "subgroups": """
 subgroups : str or list of str, optional
     Columns in each of whose groups the tests are made anew.""",
@@ -29,7 +31,11 @@ controls : str, list of str or dict, optional
 {contrasts}
 {subgroups}
 absorb : str or list of str, optional
-    Columns of fixed effects. All but the one with the most levels may have up to 1,000.""",
+    Columns of fixed effects, or products such as ``"state:year"``. All but the one with the most
+    levels may have up to 1,000.
+reference : dict, optional
+    The base level of text or categorical columns, such as ``{"arm": "placebo"}``. By default it is
+    the first level.""",
     "errors": """
 weights : str or dict, optional
     The column of analytic weights, or a dict from outcome to its own. Rows of weight 0 are left

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skwy._data.column import read_term
+from skwy._data.column import read_outcome, read_term
 from skwy._data.sample import Sample
 from skwy._hypotheses.base import BoundHypothesis, nulls, sides
 from skwy._hypotheses.info import HypothesisInfo, short_names
@@ -39,8 +39,8 @@ _HIGH_LEVERAGE = 0.9
 
 class BoundRegression(BoundHypothesis):
     def __init__(self, spec: Specification) -> None:
-        self.spec, self.null = spec, nulls(spec.null, spec.labels)
-        self.designs = list(spec.designs())
+        self.spec, self.designs = spec, list(spec.designs())
+        self.null = nulls(spec.by_label(spec.null), spec.labels)
 
     @cached_property
     def solvers(self) -> list[LeastSquares]:
@@ -52,7 +52,7 @@ class BoundRegression(BoundHypothesis):
         for solver in self.solvers:
             design = solver.design
             fits.append((design.index, estimate_contrasts(spec.tests, solver.fit(), design.pairs)))
-        side = sides(spec.alternative, size, spec.labels)
+        side = sides(spec.by_label(spec.alternative), size, spec.labels)
         is_joint = isinstance(spec.tests[0], JointTest)
         distribution = (
             FisherF(side, np.full(size, len(spec.tested))) if is_joint else StudentT(side)
@@ -76,7 +76,7 @@ class BoundRegression(BoundHypothesis):
             covariates=spec.covariates,
             instruments=[name for v in spec.excluded_instruments for name in v.columns],
             takes_every_column=spec.outcomes is None,
-            label_columns=cluster + as_names(spec.absorb),
+            label_columns=cluster + spec.absorbed_columns,
             cluster=cluster[0] if cluster else None,
             uses_clusters=spec.clusters is not None,
             shifted_null=not all(test.vanishes_without_effects for test in spec.tests),
@@ -144,7 +144,7 @@ class BoundRegression(BoundHypothesis):
         spec, absorbed = self.spec, as_names(self.spec.absorb)
         if draws.clusters and not spec.clusters and len(absorbed) > 1:
             return True
-        controls = draws.relabelled.keys() & (set(spec.covariates) - set(absorbed))
+        controls = draws.relabelled.keys() & (set(spec.covariates) - set(spec.absorbed_columns))
         return any(spec.sample.read(name, read_term).levels for name in controls)
 
     def _reassignment_kernel(self, draws: Reassignments) -> Kernel | None:
@@ -183,7 +183,7 @@ class BoundRegression(BoundHypothesis):
             view = draws.view(spec.sample, block)
             columns = {role: terms.evaluate(view, variables) for role, variables in roles.items()}
             if not moved.isdisjoint(outcomes):
-                columns["outcomes"] = view.matrix(outcomes)
+                columns["outcomes"] = view.matrix(outcomes, read_outcome)
             columns = {role: x.take(design.rows, axis=-1) for role, x in columns.items()}
             fit = LeastSquares(design.with_columns(**columns)).fit()
             return Coefficients(*(np.broadcast_to(f, (len(block), *f.shape[1:])) for f in fit))

@@ -1,5 +1,6 @@
 """The linear hypotheses."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 from skwy._data.sample import Sample
@@ -8,25 +9,36 @@ from skwy._hypotheses.linear.bound import BoundRegression
 from skwy._hypotheses.linear.specification import Specification
 from skwy._utils.checks import as_names
 from skwy._utils.docs import fill
-from skwy._utils.typing import Names
+from skwy._utils.typing import Array, Names
 
 Cov = Literal["robust", "classical", "hac"]
 
 
 class _Linear(Builtin):
     cluster: Names
+    cov: Cov
 
     @property
     def _cluster_columns(self) -> list[str]:
         return as_names(self.cluster)
 
+    @property
+    def _is_time_series(self) -> bool:
+        return self.cov == "hac"
+
     def _bind(self, sample: Sample) -> BoundRegression:
+        return BoundRegression(self._specification(sample))
+
+    def _rows_used(self, sample: Sample) -> Array:
+        return self._specification(sample).rows_used()
+
+    def _specification(self, sample: Sample) -> Specification:
         known = Specification.__dataclass_fields__.keys() - {"sample"}  # a subclass may have more
         parameters = {name: value for name, value in vars(self).items() if name in known}
         for name in parameters.keys() & {"regressors", "instruments"}:
             if not as_names(parameters[name]):
                 raise ValueError(f"{type(self).__name__} needs {name}: name at least one column.")
-        return BoundRegression(Specification(sample, **parameters))
+        return Specification(sample, **parameters)
 
 
 @fill
@@ -73,6 +85,7 @@ class Regression(_Linear):
         contrasts: Names = None,
         subgroups: Names = None,
         absorb: Names = None,
+        reference: Mapping[str, Any] | None = None,
         weights: Names = None,
         cov: Cov = "robust",
         cluster: Names = None,
@@ -87,6 +100,7 @@ class Regression(_Linear):
         self.contrasts = contrasts
         self.subgroups = subgroups
         self.absorb = absorb
+        self.reference = reference
         self.weights = weights
         self.cov = cov
         self.cluster = cluster
@@ -137,6 +151,7 @@ class IVRegression(Regression):
         contrasts: Names = None,
         subgroups: Names = None,
         absorb: Names = None,
+        reference: Mapping[str, Any] | None = None,
         weights: Names = None,
         cov: Cov = "robust",
         cluster: Names = None,
@@ -152,6 +167,7 @@ class IVRegression(Regression):
             contrasts=contrasts,
             subgroups=subgroups,
             absorb=absorb,
+            reference=reference,
             weights=weights,
             cov=cov,
             cluster=cluster,

@@ -4,18 +4,20 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from skwy._data.column import read_numbers
+from skwy._data.column import read_numbers, read_outcome
 from skwy._data.grouping import Grouping
 from skwy._data.sample import Sample
 from skwy._hypotheses.base import for_each_outcome, named_columns
 from skwy._hypotheses.expressions import parse
 from skwy._hypotheses.info import Label
 from skwy._hypotheses.linear import terms
-from skwy._hypotheses.linear.terms import Term, Variable
+from skwy._hypotheses.linear.formulas import refuse_formulas
+from skwy._hypotheses.linear.terms import Bases, Term, Variable
 from skwy._kernels.contrasts import Contrast, JointTest, covariance_pairs, each_term
 from skwy._kernels.least_squares import Design, by_missing_rows
 from skwy._utils.checks import as_names, check_count, check_flags, check_option
@@ -42,6 +44,7 @@ class Specification:
     null: Any = 0.0
     alternative: Any = "two-sided"
     jointly: bool = False  # one F test of a category's indicators
+    reference: Any = None
 
     def __post_init__(self) -> None:
         check_option("cov", self.cov, ["robust", "classical", "hac"])
@@ -55,6 +58,13 @@ class Specification:
                 f"cluster= asks for cluster-robust errors, but cov={self.cov!r}. Drop one, or name "
                 "the clusters on the resampler."
             )
+        refuse_formulas(
+            self.sample,
+            regressors=self.regressors,
+            instruments=self.instruments,
+            controls=named_columns(self.controls),
+            absorb=self.absorb,
+        )
 
     @property
     def is_mean(self) -> bool:
@@ -75,13 +85,24 @@ class Specification:
         return names
 
     @cached_property
+    def outcome_labels(self) -> list[str]:
+        """The outcomes as results name them: the column "ok" with two labels is ``ok[Yes]``."""
+        return self.sample.outcome_names(self.outcome_names)
+
+    def by_label(self, setting: Any) -> Any:
+        """A setting by outcome, in which a column's name stands for its outcome's label."""
+        if not isinstance(setting, Mapping):
+            return setting
+        labels = dict(zip(self.outcome_names, self.outcome_labels, strict=True))
+        return {labels.get(str(key), key): value for key, value in setting.items()}
+
+    @cached_property
     def tested(self) -> list[Variable]:
         return self._expand(self._regressor_terms, self._control_terms + self._regressor_terms)
 
     @cached_property
     def excluded_instruments(self) -> list[Variable]:
-        instruments = terms.parse_terms(self.sample, self.instruments)
-        return self._expand(instruments, self._control_terms + instruments)
+        return self._expand(self._instrument_terms, self._control_terms + self._instrument_terms)
 
     @cached_property
     def tests(self) -> list[Contrast]:
@@ -94,7 +115,9 @@ class Specification:
         if self.jointly and len(names) > 1:
             program = tuple(("term", position) for position in range(len(names)))
             return [JointTest(":".join(self._regressor_terms[0]), program)]
-        return each_term(names) if self.contrasts is None else parse(self.contrasts, names)
+        if self.contrasts is None:
+            return each_term(names)
+        return parse(self.contrasts, names, terms.left_out(self.sample, self.tested, self._bases))
 
     @cached_property
     def clusters(self) -> Grouping | None:
@@ -105,26 +128,30 @@ class Specification:
     @cached_property
     def labels(self) -> list[Label]:
         """By subgroup, then test, then outcome."""
-        outcomes, described = self.outcome_names, []
+        outcomes, described = list(zip(self.outcome_labels, self.outcome_names, strict=True)), []
         for test in self.tests:
             names = tuple(dict.fromkeys(n for v in self.variables_of(test) for n in v.columns))
-            bases = tuple(terms.base_levels(self.sample, names))
+            bases = tuple(terms.base_levels(self.sample, names, self._bases))
             described.append((None if self.is_mean else test.text, names, bases))
         return [
-            Label(outcome, term, subgroup, names or (outcome,), bases)
+            Label(outcome, term, subgroup, names or (column,), bases)
             for subgroup, _ in self._segments
             for term, names, bases in described
-            for outcome in outcomes
+            for outcome, column in outcomes
         ]
 
     @property
     def covariates(self) -> list[str]:
-        return [name for term in self._control_terms for name in term] + as_names(self.absorb)
+        return [name for term in self._control_terms for name in term] + self.absorbed_columns
+
+    @property
+    def absorbed_columns(self) -> list[str]:
+        return list(dict.fromkeys(name for term in self._absorbed_terms for name in term))
 
     @property
     def fixed_columns(self) -> list[str]:
         """The columns that settle which rows a design has, and their weights and groups."""
-        roles = self.weights, self.subgroups, self.cluster, self.absorb
+        roles = self.weights, self.subgroups, self.cluster, self.absorbed_columns
         return [name for role in roles for name in named_columns(role)]
 
     @property
@@ -133,6 +160,18 @@ class Specification:
         return list(
             dict.fromkeys(design + self.covariates + self.fixed_columns + self.outcome_names)
         )
+
+    def rows_used(self) -> Array:
+        """A mask of the rows that some design may have, whatever their clusters."""
+        sample, used = self.sample, np.zeros(self.sample.n_rows, dtype=bool)
+        shared = self._regressor_terms + self._instrument_terms + self._absorbed_terms
+        for (controls, weight_names), members in self._models.items():
+            needed = [name for term in [*shared, *controls] for name in term]
+            outcomes = [self.outcome_names[member] for member in members]
+            rows = sample.complete_rows(needed + as_names(self.subgroups), outcomes)
+            weights = _read_weights(sample, weight_names)
+            used |= rows if weights is None else rows & (weights > 0)
+        return used
 
     def variables_of(self, test: Contrast) -> list[Variable]:
         return [] if self.is_mean else [self.tested[term] for term in test.terms]
@@ -146,12 +185,13 @@ class Specification:
 
     def designs(self) -> Iterator[Design]:
         """Outcomes share a design if they share subgroup, controls, weights and missing rows."""
-        sample, values = self.sample, self.sample.matrix(self.outcome_names)
-        absorbed = {name: sample.labels(name).values for name in as_names(self.absorb)}
+        sample, models = self.sample, [self.regressors_by_role(m[0]) for m in self._models.values()]
+        terms.check_designs([list(chain(*roles.values())) for roles in models], sample.n_rows)
+        values = sample.matrix(self.outcome_names, read_outcome)
+        absorbed = {":".join(term): _crossed_labels(sample, term) for term in self._absorbed_terms}
         index = np.arange(len(self.labels)).reshape(len(self._segments), len(self.tests), -1)
-        for (_, weight_names), members in self._models.items():
+        for ((_, weight_names), members), roles in zip(self._models.items(), models, strict=True):
             weights = _read_weights(sample, weight_names)
-            roles = self.regressors_by_role(members[0])
             columns = {role: terms.evaluate(sample, variables) for role, variables in roles.items()}
             is_usable = np.ones(sample.n_rows, dtype=bool) if weights is None else weights > 0
             for array in [*absorbed.values(), *columns.values()]:
@@ -177,6 +217,19 @@ class Specification:
     def _regressor_terms(self) -> list[Term]:
         return terms.parse_terms(self.sample, self.regressors)
 
+    @cached_property
+    def _instrument_terms(self) -> list[Term]:
+        return terms.parse_terms(self.sample, self.instruments)
+
+    @cached_property
+    def _absorbed_terms(self) -> list[Term]:
+        return terms.parse_terms(self.sample, self.absorb)
+
+    @cached_property
+    def _bases(self) -> Bases:
+        model = self._regressor_terms + self._control_terms + self._instrument_terms
+        return terms.read_bases(self.sample, self.reference, model)
+
     @property
     def _control_terms(self) -> list[Term]:
         return [term for controls, _ in self._models for term in controls]
@@ -191,8 +244,8 @@ class Specification:
         if not isinstance(self.controls, Mapping) and not isinstance(self.weights, Mapping):
             return {key(self.controls, self.weights): np.arange(len(self.outcome_names))}
         models = defaultdict(list)
-        controls = for_each_outcome("controls", self.controls, self.outcome_names)
-        weights = for_each_outcome("weights", self.weights, self.outcome_names)
+        controls = for_each_outcome("controls", self.by_label(self.controls), self.outcome_labels)
+        weights = for_each_outcome("weights", self.by_label(self.weights), self.outcome_labels)
         for outcome, pair in enumerate(zip(controls, weights, strict=True)):
             models[key(*pair)].append(outcome)
         return {model: np.array(members) for model, members in models.items()}
@@ -200,7 +253,7 @@ class Specification:
     def _expand(self, some: list[Term], model: list[Term]) -> list[Variable]:
         tested_first = sorted(model, key=lambda term: term not in self._regressor_terms)
         ordered = list(dict.fromkeys(tested_first))
-        return terms.expand(self.sample, some, ordered, intercept=self._has_constant)
+        return terms.expand(self.sample, some, ordered, self._bases, intercept=self._has_constant)
 
     def _empty_design(
         self, rows: Array, index: Array, weights: Array | None, absorbed: dict[str, Array]
@@ -242,6 +295,14 @@ def _absorbing(design: Design, labels: dict[str, Array]) -> Design:
         levels_count_in_k=largest not in nested,
         n_nested_indicators=sum(groups[name].size for name in others if name in nested),
     )
+
+
+def _crossed_labels(sample: Sample, term: Term) -> Array:
+    """A label for each combination of the columns' labels, and NaN where one is missing."""
+    labels = [sample.labels(name).values for name in term]
+    if len(labels) == 1:
+        return labels[0]
+    return np.where(np.isnan(labels).any(axis=0), np.nan, Grouping.crossing(labels).codes)
 
 
 def _read_weights(sample: Sample, names: tuple[str, ...]) -> Array | None:

@@ -1,19 +1,27 @@
 """Regressors and controls as columns of numbers: products and indicators."""
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skwy._data.column import MAX_INDICATORS, Column, read_term
 from skwy._data.sample import Sample
-from skwy._utils.checks import as_names, check_size
+from skwy._utils.checks import as_names, check_size, listing, suggestion
 from skwy._utils.typing import Array, Names
 
 #: The names of the columns that are multiplied together.
 Term = tuple[str, ...]
+#: For some categorical columns, the position of the base level. That of any other is 0.
+Bases = Mapping[str, int]
+
+#: The most columns in one model. Factorising it costs their square for each row.
+MAX_COLUMNS = 5 * MAX_INDICATORS
+
+_REMEDY = "If it is a quantity, convert it to numbers; if a fixed effect, pass it as absorb=."
 
 
 class Variable(NamedTuple):
@@ -32,11 +40,11 @@ def parse_terms(sample: Sample, names: Names) -> list[Term]:
 
 
 def expand(
-    sample: Sample, terms: Sequence[Term], model: Sequence[Term], *, intercept: bool
+    sample: Sample, terms: Sequence[Term], model: Sequence[Term], bases: Bases, *, intercept: bool
 ) -> list[Variable]:
     """The variables of `terms`, in a model that has all the terms in `model`.
 
-    A category's first level is left out wherever the model has the same term without that category.
+    A category's base level is left out wherever the model has the same term without that category.
     """
     present = set(map(frozenset, [*model, ()] if intercept else model))
     categories = [t for t in model if len(t) == 1 and sample.read(t[0], read_term).levels]
@@ -44,7 +52,10 @@ def expand(
     for term in terms:
         columns = [sample.read(name, read_term) for name in term]
         spanned = term in categories[1:]  # the first category stands in for a missing intercept
-        choices = [_levels(c, spanned or frozenset(term) - {c.name} in present) for c in columns]
+        choices = [
+            _levels(c, bases.get(c.name, 0), spanned or frozenset(term) - {c.name} in present)
+            for c in columns
+        ]
         check_indicators(":".join(term), prod(map(len, choices)), sample.n_rows)
         for levels in product(*choices):
             name = ":".join(map(_name, columns, levels))
@@ -60,18 +71,74 @@ def evaluate(sample: Sample, variables: Sequence[Variable]) -> Array:
     return np.stack(np.broadcast_arrays(*values), axis=-2).reshape(-1, len(values), sample.n_rows)
 
 
-def base_levels(sample: Sample, names: Term) -> Iterator[object]:
-    return (level for name in names for level in (sample.read(name, read_term).levels or ())[:1])
+def read_bases(sample: Sample, reference: Any, model: Sequence[Term]) -> Bases:
+    """From the user's `reference`, a dict from column to level."""
+    if reference is None:
+        return {}
+    if not isinstance(reference, Mapping):
+        raise ValueError(
+            "reference must be a dict from a column to its base level, such as "
+            f"{{'arm': 'placebo'}}; got {reference!r}."
+        )
+    columns, bases = list(dict.fromkeys(name for term in model for name in term)), {}
+    for name, level in zip(map(str, reference), reference.values(), strict=True):
+        if name not in columns:
+            raise ValueError(
+                f"reference has the key {name!r}, which is no regressor, control or instrument. "
+                f"{suggestion(name, columns)}"
+            )
+        levels = sample.read(name, read_term).levels
+        if levels is None:
+            raise ValueError(
+                f"reference gives {name!r} a base level, but it holds numbers, which are read as a "
+                "quantity. If they are categories, say so with .astype('category')."
+            )
+        texts = [str(each) for each in levels]
+        if level not in levels and str(level) not in texts:
+            raise ValueError(
+                f"reference names the level {level!r}, which {name!r} does not have. "
+                f"{suggestion(str(level), texts)}"
+            )
+        bases[name] = levels.index(level) if level in levels else texts.index(str(level))
+    return bases
+
+
+def base_levels(sample: Sample, names: Term, bases: Bases) -> Iterator[object]:
+    for name in names:
+        if levels := sample.read(name, read_term).levels:
+            yield levels[bases.get(name, 0)]
+
+
+def left_out(sample: Sample, variables: Sequence[Variable], bases: Bases) -> list[str]:
+    """The names that the variables would have at a base level, whose coefficients are 0."""
+    names = []
+    for variable in variables:
+        columns = [sample.read(name, read_term) for name in variable.columns]
+        choices = [{level, bases.get(name, 0)} for name, level in variable.factors]
+        names += [":".join(map(_name, columns, levels)) for levels in product(*choices)]
+    return sorted(set(names) - {variable.name for variable in variables})
 
 
 def check_indicators(name: str, count: int, n_rows: int) -> None:
-    remedy = "If it is a quantity, convert it to numbers; if a fixed effect, pass it as absorb=."
     if count > MAX_INDICATORS:
         raise ValueError(
             f"{name!r} would make {count:,} indicator columns, over the limit of "
-            f"{MAX_INDICATORS:,}. {remedy} Only one absorbed column may be over the limit."
+            f"{MAX_INDICATORS:,}. {_REMEDY} Only one absorbed column may be over the limit."
         )
-    check_size(count * n_rows, f"The indicators of {name!r}", remedy)
+    check_size(count * n_rows, f"The indicators of {name!r}", _REMEDY)
+
+
+def check_designs(models: Sequence[Sequence[Variable]], n_rows: int) -> None:
+    """The limits on all the variables of a hypothesis's models, before any is evaluated."""
+    sizes = Counter(":".join(variable.columns) for model in models for variable in model)
+    widest = listing(name for name, _ in sizes.most_common(1))
+    remedy = f"The term with the most columns is {widest}. {_REMEDY}"
+    if (n_columns := max(map(len, models))) > MAX_COLUMNS:
+        raise ValueError(
+            f"The model would have {n_columns:,} columns, over the limit of {MAX_COLUMNS:,}. "
+            f"{remedy}"
+        )
+    check_size(sizes.total() * n_rows, "The regressors and controls", remedy)
 
 
 def _factors(sample: Sample, name: str) -> Term:
@@ -86,10 +153,12 @@ def _factors(sample: Sample, name: str) -> Term:
     return (name,)  # which is reported as unknown when it is read
 
 
-def _levels(column: Column, drop_first: bool) -> Sequence[int | None]:
+def _levels(column: Column, base: int, drop_base: bool) -> Sequence[int | None]:
     if column.levels is None:
         return [None]
-    return range(drop_first and len(column.levels) > 1, max(len(column.levels), 1))
+    if len(column.levels) < 2:
+        return [0]
+    return [level for level in range(len(column.levels)) if level != base or not drop_base]
 
 
 def _name(column: Column, level: int | None) -> str:
