@@ -1,7 +1,8 @@
 """Which models are really better, after trying many."""
 
 from skwy.model_selection._comparison import ModelComparison
-from skwy.model_selection._scores import CrossValScore, ScoreDifference
+from skwy.model_selection._cross_val_score import CrossValScore
+from skwy.model_selection._score_difference import ScoreDifference
 from skwy.model_selection._search import OneStandardErrorRule, compare_search
 
 __all__ = [

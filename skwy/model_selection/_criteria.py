@@ -11,7 +11,7 @@ from skwy._utils.checks import check_option
 from skwy._utils.typing import Array
 from skwy.model_selection import _losses
 from skwy.model_selection._folds import Split
-from skwy.model_selection._metrics import METRICS, Metric, Response, observed_value
+from skwy.model_selection._metrics import SCORERS, Metric, Response, observed_value
 from skwy.model_selection._predictions import Dataset
 
 _LOSSES: dict[str, tuple[Callable[[Array, Array], Array], Response]] = {
@@ -21,13 +21,6 @@ _LOSSES: dict[str, tuple[Callable[[Array, Array], Array], Response]] = {
     "log_loss": (_losses.log_loss, "probabilities"),
     "brier_score": (_losses.brier_score, "probabilities"),
     "brier": (_losses.brier_score, "probabilities"),
-}
-#: By the names of scikit-learn's scorers, for which greater is always better.
-_SCORES = {name: metric for name, metric in METRICS.items() if metric.greater_is_better} | {
-    "neg_log_loss": METRICS["log_loss"],
-    "neg_brier_score": METRICS["brier_score_loss"],
-    "neg_mean_squared_error": METRICS["mean_squared_error"],
-    "neg_mean_absolute_error": METRICS["mean_absolute_error"],
 }
 
 
@@ -105,8 +98,9 @@ class Score:
         if self.response in ("scores", "probabilities") and data.truth.ndim == 1:
             predicted = predicted[:, : len(data.classes)]
         measured = self.metric.of(data.truth[rows], predicted)
-        values = observed_value(measured, n) + np.sqrt(n * (n - 1)) * measured.influence()
-        return -values if self.metric.greater_is_better else values
+        if np.isnan(score := observed_value(measured, n)):
+            raise ValueError(f"{self.name!r} needs both classes, and y has only one.")
+        return -(score + np.sqrt(n * (n - 1)) * measured.influence())
 
 
 Criterion = Loss | Score
@@ -123,8 +117,8 @@ def resolve_criterion(loss: Any, scoring: Any, estimators: dict[str, Any]) -> Cr
             )
         if scoring in _LOSSES:
             raise ValueError(f"{scoring!r} is a loss. Pass loss={scoring!r} instead.")
-        check_option("scoring", scoring, _SCORES)
-        return Score(scoring, _SCORES[scoring])
+        check_option("scoring", scoring, SCORERS)
+        return Score(scoring, SCORERS[scoring])
     if callable(loss):
         return Loss("loss", loss, "numbers")
     if loss is None:
@@ -134,7 +128,7 @@ def resolve_criterion(loss: Any, scoring: Any, estimators: dict[str, Any]) -> Cr
                 "The estimators mix classifiers and regressors. Say which loss= to use."
             )
         loss = "error_rate" if kinds.pop() else "squared_error"
-    if isinstance(loss, str) and loss in _SCORES:
+    if isinstance(loss, str) and loss in SCORERS:
         raise ValueError(f"{loss!r} is a score, not a loss. Pass scoring={loss!r} instead.")
     check_option("loss", loss, _LOSSES)
     return Loss(loss, *_LOSSES[loss])

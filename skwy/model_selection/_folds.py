@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import is_classifier
 from sklearn.model_selection import (
     GroupKFold,
@@ -15,6 +16,7 @@ from sklearn.model_selection import (
     StratifiedKFold,
     check_cv,
 )
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from skwy._utils.typing import Array, Data
 
@@ -41,9 +43,17 @@ def named_estimators(estimators: Any) -> dict[str, Any]:
     return named
 
 
-def make_splits(cv: Any, estimators: dict[str, Any], X: Data, y: Data, groups: Data) -> list[Split]:
-    """One set of folds for all models."""
-    return split_with(resolve_splitter(cv, estimators, y, groups), X, y, groups)
+def fit_router(estimator: Any) -> MetadataRouter:
+    """What passes metadata on to the estimator's `fit`."""
+    mapping = MethodMapping().add(caller="fit", callee="fit")
+    return MetadataRouter(owner="skwy").add(estimator=estimator, method_mapping=mapping)
+
+
+def requests_groups(estimator: Any, groups: Data) -> bool:
+    """Whether metadata routing is on, and the estimator's `fit` asks for the groups."""
+    if groups is None or not get_config()["enable_metadata_routing"]:
+        return False
+    return bool(fit_router(estimator).consumes("fit", ["groups"]))
 
 
 def resolve_splitter(cv: Any, estimators: dict[str, Any], y: Data, groups: Data) -> Any:

@@ -36,6 +36,9 @@ class Measured(Protocol):
     def influence(self) -> Array:
         """One value a row. They add up to 0, and their squares to the metric's variance."""
 
+    def weights(self) -> Array:
+        """Each row's share in the metric's denominators. A row of a rare class has a large one."""
+
 
 class Metric(NamedTuple):
     read: Callable[[Array, Array], Measured]
@@ -43,6 +46,9 @@ class Metric(NamedTuple):
     greater_is_better: bool = True
     #: Whether it is a mean over the rows, and so is defined on any of them.
     is_mean: bool = False
+
+    def score(self, truth: Data, predictions: Data) -> float:
+        return observed_value(self.of(truth, predictions), np.shape(truth)[0])
 
     def of(self, truth: Data, predictions: Data) -> Measured:
         truth, predictions = _checked(truth, "true values"), _checked(predictions, "predictions")
@@ -75,12 +81,37 @@ class _Average:
     def influence(self) -> Array:
         return np.mean([part.influence() for part in self.parts], axis=0)
 
+    def weights(self) -> Array:
+        return np.mean([part.weights() for part in self.parts], axis=0)
+
+
+class _Negated:
+    """Minus a loss."""
+
+    def __init__(self, read: Callable[[Array, Array], Measured], truth: Array, predictions: Array):
+        self.loss = read(truth, predictions)
+
+    def values(self, counts: Array) -> Array:
+        return -self.loss.values(counts)
+
+    def influence(self) -> Array:
+        return -self.loss.influence()
+
+    def weights(self) -> Array:
+        return self.loss.weights()
+
+
+def as_array(data: Data) -> Array:
+    """Dense, and with one dimension if there is one column."""
+    values = data.toarray() if sparse.issparse(data) else np.asarray(data)
+    return values[:, 0] if values.shape[1:] == (1,) else values
+
 
 def _checked(data: Data, what: str) -> Array:
-    values = data.toarray() if sparse.issparse(data) else np.asarray(data)
+    values = as_array(data)
     if pd.isna(values).any() or (values.dtype.kind == "f" and np.isinf(values).any()):
         raise ValueError(f"Some {what} are missing or infinite. Drop those rows for all models.")
-    return values[:, 0] if values.shape[1:] == (1,) else values
+    return values
 
 
 # Reading classes
@@ -106,14 +137,19 @@ def _positive_class(classes: Array) -> int:
     return labels.index(1) if 1 in labels else len(labels) - 1
 
 
+def _with_both_of_0_and_1(classes: Array) -> Array:
+    """Labels that are all 0, or all 1, still belong to a problem of those two classes."""
+    return np.array([0, 1]) if classes.tolist() in ([0], [1]) else classes
+
+
 def _classes_of_columns(truth: Array, scores: Array) -> tuple[Array, Array]:
     """The classes, and rows × classes that mark the true one. There must be scores for each."""
-    classes = np.unique(truth)
+    classes = _with_both_of_0_and_1(np.unique(truth))
     n_scored = 2 if scores.ndim == 1 else scores.shape[1]
     if len(classes) != n_scored:
         raise ValueError(
             f"The predictions are for {n_scored} classes, but y has {len(classes)}: "
-            f"{listing(classes, 5)}. Beyond two classes, give a column for each."
+            f"{listing(classes, 5)}. Beyond two classes, give each row a score for each class."
         )
     return classes, truth[:, None] == classes
 
@@ -122,8 +158,9 @@ def _labelled(truth: Array, predicted: Array) -> tuple[Array, Data, Data]:
     """The classes of either, and sparse rows × classes that mark the true and the predicted one."""
     _one_label_a_row(truth)
     _check_labels(truth, predicted)
-    classes, codes = np.unique(np.concatenate([truth, predicted]), return_inverse=True)
-    marks = sparse.eye_array(len(classes), format="csr")[codes]
+    labels = np.concatenate([truth, predicted])
+    classes = _with_both_of_0_and_1(np.unique(labels))
+    marks = sparse.eye_array(len(classes), format="csr")[np.searchsorted(classes, labels)]
     return classes, marks[: len(truth)], marks[len(truth) :]
 
 
@@ -224,6 +261,10 @@ def _r2(truth: Array, predicted: Array) -> Measured:
     return _Average(RSquared, truth.astype(float).reshape(shape), predicted.reshape(shape))
 
 
+def _negated(loss: Metric) -> Metric:
+    return loss._replace(read=partial(_Negated, loss.read), greater_is_better=True)
+
+
 _loss = partial(Metric, greater_is_better=False, is_mean=True)
 
 #: By the names of scikit-learn's functions, without "_score", and of its scorers for averages.
@@ -242,4 +283,12 @@ METRICS: dict[str, Metric] = {
     "brier_score_loss": _loss(partial(_probability_loss, _losses.brier_score), "probabilities"),
     "mean_squared_error": _loss(partial(_mean_loss, _losses.squared_error), "numbers"),
     "mean_absolute_error": _loss(partial(_mean_loss, _losses.absolute_error), "numbers"),
+}
+
+#: By the names of scikit-learn's scorers, for which greater is always better.
+SCORERS = {name: metric for name, metric in METRICS.items() if metric.greater_is_better} | {
+    "neg_log_loss": _negated(METRICS["log_loss"]),
+    "neg_brier_score": _negated(METRICS["brier_score_loss"]),
+    "neg_mean_squared_error": _negated(METRICS["mean_squared_error"]),
+    "neg_mean_absolute_error": _negated(METRICS["mean_absolute_error"]),
 }

@@ -8,16 +8,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn import get_config
 from sklearn.base import clone
 from sklearn.utils import _safe_indexing, get_tags, indexable  # all three are documented as public
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.parallel import Parallel, delayed
 
 from skwy._data.table import as_table
 from skwy._utils.typing import Array, Data
-from skwy.model_selection._folds import Split
-from skwy.model_selection._metrics import Response
+from skwy.model_selection._folds import Split, fit_router, requests_groups
+from skwy.model_selection._metrics import Response, as_array
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ class Dataset:
     @cached_property
     def truth(self) -> Array:
         """y as rows, or as rows × outputs if there are several."""
-        return _as_array(self.y)
+        return as_array(self.y)
 
     @cached_property
     def classes(self) -> Array:
@@ -82,11 +80,6 @@ def _by_rows(data: Data, role: str) -> Data:
     return data
 
 
-def _as_array(values: Data) -> Array:
-    array = values.toarray() if sparse.issparse(values) else np.asarray(values)
-    return array[:, 0] if array.shape[1:] == (1,) else array
-
-
 def _fit_and_predict(
     estimator: Any, data: Dataset, split: Split, response: Response
 ) -> Array | str:
@@ -99,7 +92,7 @@ def _fit_and_predict(
         routed = _routed_groups(estimator, data.groups, train)
         model = clone(estimator).fit(X_train, _safe_indexing(data.y, train), **routed)
         if response in ("labels", "numbers"):
-            predicted = _as_array(model.predict(X_test))
+            predicted = as_array(model.predict(X_test))
         else:
             predicted = _scores_by_class(model, X_test, data, response)
     except Exception as error:
@@ -116,15 +109,10 @@ def _against(pairwise: Data, train: Array) -> Data:
 
 def _routed_groups(estimator: Any, groups: Data, train: Array) -> dict[str, Any]:
     """With metadata routing on, the arguments by which a model asks for its rows' groups."""
-    if groups is None or not get_config()["enable_metadata_routing"]:
-        return {}
-    router = MetadataRouter(owner="ModelComparison").add(
-        estimator=estimator, method_mapping=MethodMapping().add(caller="fit", callee="fit")
-    )
-    if not router.consumes("fit", ["groups"]):
+    if not requests_groups(estimator, groups):
         return {}
     metadata = {"groups": _safe_indexing(groups, train)}
-    return router.route_params(caller="fit", params=metadata)["estimator"]["fit"]
+    return fit_router(estimator).route_params(caller="fit", params=metadata)["estimator"]["fit"]
 
 
 def _scores_by_class(model: Any, X: Data, data: Dataset, response: Response) -> Array:

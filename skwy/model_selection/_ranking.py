@@ -4,14 +4,9 @@ The scores are sorted once. A draw only changes how often each row counts, so it
 cumulative sums of the counts in that order, and no new sort.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from skwy._utils.typing import Array
-
-#: Draws are taken about this many counts at a time, so that their sums stay in the cache.
-_COUNTS_AT_ONCE = 2**17
 
 
 class RocAuc:
@@ -20,13 +15,20 @@ class RocAuc:
     def __init__(self, is_positive: Array, scores: Array) -> None:
         order = np.argsort(scores, kind="stable")
         self.positives, self.negatives = order[is_positive[order]], order[~is_positive[order]]
-        self.scores = scores
+        self.is_positive, self.scores = is_positive, scores
         # For each positive row, how many negative rows score less, and how many no more.
         self.below, self.up_to = _places(scores[self.positives], among=scores[self.negatives])
         self.has_ties = bool((self.below != self.up_to).any())
 
     def values(self, counts: Array) -> Array:
-        return _in_parts(self._values, counts)
+        positives = counts.take(self.positives, axis=1)
+        negatives_so_far = _running_totals(counts.take(self.negatives, axis=1))
+        beaten = negatives_so_far.take(self.below, axis=1)
+        if self.has_ties:
+            beaten += negatives_so_far.take(self.up_to, axis=1)
+        wins = np.einsum("dr,dr->d", positives, beaten, dtype=np.int64) / (1 + self.has_ties)
+        n_pairs = positives.sum(axis=1, dtype=np.int64) * negatives_so_far[:, -1]
+        return wins / np.where(n_pairs > 0, n_pairs, np.nan)
 
     def influence(self) -> Array:
         """DeLong, DeLong and Clarke-Pearson's (1988) components, centred and scaled.
@@ -36,6 +38,8 @@ class RocAuc:
         two AUCs is cov(V10)/m + cov(V01)/n, which is the inner product of their influence values.
         """
         m, n = len(self.positives), len(self.negatives)
+        if not m or not n:
+            return np.full(m + n, np.nan)
         below, up_to = _places(self.scores[self.negatives], among=self.scores[self.positives])
         v10 = (self.below + self.up_to) / (2 * n)
         v01 = 1 - (below + up_to) / (2 * m)
@@ -44,15 +48,8 @@ class RocAuc:
         influence[self.negatives] = (v01 - v01.mean()) / np.sqrt(n * max(n - 1, 1))
         return influence
 
-    def _values(self, counts: Array) -> Array:
-        positives = counts.take(self.positives, axis=1)
-        negatives_so_far = _running_totals(counts.take(self.negatives, axis=1))
-        beaten = negatives_so_far.take(self.below, axis=1)
-        if self.has_ties:
-            beaten += negatives_so_far.take(self.up_to, axis=1)
-        wins = np.einsum("dr,dr->d", positives, beaten, dtype=np.int64) / (1 + self.has_ties)
-        n_pairs = positives.sum(axis=1, dtype=np.int64) * negatives_so_far[:, -1]
-        return wins / np.where(n_pairs > 0, n_pairs, np.nan)
+    def weights(self) -> Array:
+        return _equal_classes(self.is_positive)
 
 
 class AveragePrecision:
@@ -68,7 +65,11 @@ class AveragePrecision:
         _, self.n_found = _places(self.thresholds, among=self.thresholds)
 
     def values(self, counts: Array) -> Array:
-        return _in_parts(self._values, counts)
+        positives = counts.take(self.positives, axis=1)
+        found = _running_totals(positives)
+        selected = _running_totals(counts.take(self.order, axis=1)).take(self.n_selected, axis=1)
+        precision = found.take(self.n_found, axis=1) / np.maximum(selected, 1)
+        return np.einsum("dr,dr->d", positives, precision) / np.maximum(found[:, -1], 1)
 
     def influence(self) -> Array:
         """The derivative in each row's count.
@@ -76,6 +77,8 @@ class AveragePrecision:
         With m positive rows i, each with precision pᵢ among Nᵢ selected rows, that of row j is
         (yⱼ(pⱼ − AP) + Σ (yⱼ − pᵢ)/Nᵢ)/m, where the sum is over the i that score no more than j.
         """
+        if not len(self.positives):
+            return np.zeros(len(self.order))
         precision = self.n_found / self.n_selected
         first, _ = _places(self.descending, among=self.thresholds)
 
@@ -87,12 +90,14 @@ class AveragePrecision:
         influence[self.positives] += precision - precision.mean()
         return influence / len(self.positives)
 
-    def _values(self, counts: Array) -> Array:
-        positives = counts.take(self.positives, axis=1)
-        found = _running_totals(positives)
-        selected = _running_totals(counts.take(self.order, axis=1)).take(self.n_selected, axis=1)
-        precision = found.take(self.n_found, axis=1) / np.maximum(selected, 1)
-        return np.einsum("dr,dr->d", positives, precision) / np.maximum(found[:, -1], 1)
+    def weights(self) -> Array:
+        return _equal_classes(self.is_positive)
+
+
+def _equal_classes(is_positive: Array) -> Array:
+    """Weights that give each of the two classes a half."""
+    codes = is_positive.astype(np.intp)
+    return 0.5 / np.bincount(codes)[codes]
 
 
 def _places(scores: Array, among: Array) -> tuple[Array, Array]:
@@ -105,10 +110,3 @@ def _running_totals(counts: Array) -> Array:
     totals = np.zeros((len(counts), counts.shape[1] + 1), dtype=np.int32)
     np.cumsum(counts, axis=1, dtype=np.int32, out=totals[:, 1:])
     return totals
-
-
-def _in_parts(function: Callable[[Array], Array], counts: Array) -> Array:
-    values, step = np.empty(len(counts)), max(_COUNTS_AT_ONCE // counts.shape[1], 1)
-    for start in range(0, len(counts), step):
-        values[start : start + step] = function(counts[start : start + step])
-    return values

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from skwy._utils.arrays import reciprocal
 from skwy._utils.typing import Array, Data
 
 #: A sum of squares about a draw's mean is rounding error below this share of the plain sum.
@@ -34,10 +35,14 @@ class MeanOfRatios:
         its usual standard error.
         """
         totals, m = self.denominators.sum(axis=0), (self.denominators != 0).sum(axis=0)
-        inverse = 1 / np.where(totals > 0, totals, np.inf)
+        inverse = reciprocal(totals)
         ratios = self.numerators.sum(axis=0) * inverse
         scale = inverse * np.sqrt(m / np.maximum(m - 1, 1)) / self._n_averaged(totals)
         return self.numerators @ scale - self.denominators @ (ratios * scale)
+
+    def weights(self) -> Array:
+        totals = self.denominators.sum(axis=0)
+        return self.denominators @ reciprocal(totals) / self._n_averaged(totals)
 
     def _n_averaged(self, totals: Array) -> Array | int:
         return (totals > 0).sum(axis=-1) if self.skips_empty else totals.shape[-1]
@@ -66,3 +71,6 @@ class RSquared:
         return -MeanOfRatios(
             self.squared_residuals[:, None], self.centred[:, None] ** 2
         ).influence()
+
+    def weights(self) -> Array:
+        return np.full(len(self.centred), 1 / len(self.centred))

@@ -151,9 +151,9 @@ def test_a_refusal_names_a_metric_that_serves(name, kind, remedy):
     ("name", "truth", "predictions", "message"),
     [
         ("roc_auc", [0, 1, 1], [0.1, np.nan, 0.3], "missing"),
-        ("roc_auc", [1, 1, 1], [0.1, 0.2, 0.3], "y has 1"),
+        ("roc_auc", [2, 2, 2], [0.1, 0.2, 0.3], "y has 1"),
         ("log_loss", [0, 1, 1], [0.1, 2.0, 0.3], "outside"),
-        ("log_loss", [0, 1, 2], [0.1, 0.2, 0.3], "a column for each"),
+        ("log_loss", [0, 1, 2], [0.1, 0.2, 0.3], "a score for each"),
         ("accuracy", ["0", "1"], [0, 1], "text"),
         ("r2", [0, 1], [[0, 1], [1, 0]], "shape"),
     ],

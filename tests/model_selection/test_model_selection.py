@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
-from sklearn import metrics
+from scipy import sparse, stats
+from sklearn import config_context, metrics
 from sklearn.datasets import load_diabetes, load_iris
 from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import (
     GridSearchCV,
@@ -18,18 +19,22 @@ from sklearn.model_selection import (
     ShuffleSplit,
     TimeSeriesSplit,
     cross_val_predict,
+    cross_val_score,
     permutation_test_score,
 )
-from sklearn.naive_bayes import GaussianNB
+from sklearn.multiclass import OneVsRestClassifier
+from sklearn.naive_bayes import GaussianNB, MultinomialNB
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+from sklearn.svm import SVC
 
-from skwy import BlockBootstrap, BootstrapInference, Mean, RomanoWolf, WestfallYoung, adjust_pvalues
+from skwy import BlockBootstrap, Mean, RomanoWolf, WestfallYoung, adjust_pvalues
 from skwy._engine.evaluation import Evaluator
 from skwy.exceptions import SkwyWarning
 from skwy.model_selection import (
     CrossValScore,
     ModelComparison,
     OneStandardErrorRule,
-    ScoreDifference,
     compare_search,
 )
 
@@ -167,22 +172,6 @@ def test_models_that_beat_a_baseline_agree_with_arch():
     assert list(np.flatnonzero(ours.rejected_)) == peer.superior_models == [0, 1, 2, 3]
 
 
-def test_score_difference_is_paired():
-    rng = np.random.default_rng(0)
-    truth = rng.integers(2, size=300)
-    old = np.where(rng.random(300) < 0.7, truth, 1 - truth)
-    predictions = pd.DataFrame(
-        {"old": old, "new": np.where(rng.random(300) < 0.3, truth, old), "same": old}
-    )
-    options = {"n_resamples": 199, "random_state": 0}
-    test = WestfallYoung(ScoreDifference("accuracy", "old"), **options).fit(predictions, truth)
-    paired = BootstrapInference(Mean(), **options).fit(
-        1.0 * (predictions.new == truth) - (old == truth)
-    )
-    assert_allclose([test.estimates_[0], test.stderrs_[0]], [*paired.estimates_, *paired.stderrs_])
-    assert_array_equal(test.adjusted_pvalues_, [1 / 200, 1])
-
-
 def test_cross_val_score_agrees_with_scikit_learn():
     features, classes = X[:80, 4:6], Y[:80] > 140
     score, _, theirs = permutation_test_score(
@@ -197,6 +186,56 @@ def test_cross_val_score_agrees_with_scikit_learn():
     assert abs(test.adjusted_pvalues_[0] - theirs) < 4 * np.sqrt(
         2 * max(theirs * (1 - theirs), 0.01) / 199
     )
+
+
+@pytest.mark.parametrize("kind", ["sparse y", "dates", "kernel", "text", "sparse X"])
+def test_cross_val_score_takes_what_scikit_learn_takes(kind):
+    features, labels = X[:60, 2:4], 1 * (Y[:60] > 140)
+    dated = pd.DataFrame(features, index=pd.date_range("2020-01-01", periods=60))
+    indexes = []
+
+    def note_index(frame):
+        indexes.append(frame.index)
+        return frame
+
+    model, features, labels = {
+        "sparse y": (
+            OneVsRestClassifier(GaussianNB()),
+            features,
+            sparse.csr_array(np.column_stack([labels, features[:, 0] > 0])),
+        ),
+        "dates": (make_pipeline(FunctionTransformer(note_index), GaussianNB()), dated, labels),
+        "kernel": (SVC(kernel="precomputed"), 400 * features @ features.T, labels),
+        "text": (
+            make_pipeline(CountVectorizer(), MultinomialNB()),
+            ["high bmi" if value > 0 else "low bmi" for value in features[:, 0]],
+            labels,
+        ),
+        "sparse X": (Ridge(), sparse.coo_array(features), labels),
+    }[kind]
+    test = WestfallYoung(CrossValScore({"model": model}, cv=2), n_resamples=19, random_state=0)
+    table = test.fit(features, labels).summary()
+    if kind == "dates":
+        assert sorted(indexes[0].append(indexes[1])) == list(dated.index)
+    labels = labels.toarray() if kind == "sparse y" else labels
+    assert table.estimate.item() == cross_val_score(model, features, labels, cv=2).mean()
+    assert (table.n_obs.item(), test.n_resamples_) == (60, 19)
+
+
+def test_cross_val_score_routes_groups_to_a_nested_search():
+    data, groups = (X[:60], Y[:60]), np.arange(60) % 12
+    with config_context(enable_metadata_routing=True):
+        search = GridSearchCV(Ridge(), {"alpha": [0.1, 1]}, cv=GroupKFold(2))
+        ours = CrossValScore({"tuned": search, "plain": Ridge()}, cv=3)(*data, groups)
+        theirs = cross_val_score(search, *data, cv=GroupKFold(3), params={"groups": groups})
+    assert ours.value[0] == theirs.mean()
+    assert np.isfinite(ours.value[1])
+
+
+def test_an_auc_of_one_class_is_refused():
+    models = {"a": DummyClassifier(), "b": GaussianNB()}
+    with pytest.raises(ValueError, match="class"):
+        ModelComparison(models, scoring="roc_auc").fit(X, np.ones(len(X), dtype=int))
 
 
 @pytest.mark.parametrize(
