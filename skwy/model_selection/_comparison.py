@@ -21,7 +21,7 @@ from skwy.model_selection._criteria import resolve_criterion
 from skwy.model_selection._folds import named_estimators, resolve_splitter, split_again, split_with
 from skwy.model_selection._pairs import compare_pairs
 from skwy.model_selection._plot import plot_models
-from skwy.model_selection._predictions import Dataset
+from skwy.model_selection._predictions import LabelledData
 from skwy.model_selection._validation import validate
 
 if TYPE_CHECKING:
@@ -141,7 +141,7 @@ class ModelComparison(BaseEstimator):
         estimators = named_estimators(self.estimators)
         pairs = _named_pairs(self._pairs(list(estimators)))
         criterion = resolve_criterion(self.loss, self.scoring, estimators)
-        data = Dataset.read(X, y, groups)
+        data = LabelledData.read(X, y, groups)
         splitter = resolve_splitter(self.cv, estimators, data.y, groups)
         is_series = isinstance(splitter, TimeSeriesSplit)
         adjuster = self._adjuster(in_blocks=is_series and groups is None)

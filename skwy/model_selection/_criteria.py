@@ -12,7 +12,7 @@ from skwy._utils.typing import Array
 from skwy.model_selection import _losses
 from skwy.model_selection._folds import Split
 from skwy.model_selection._metrics import SCORERS, Metric, Response, observed_value
-from skwy.model_selection._predictions import Dataset
+from skwy.model_selection._predictions import LabelledData
 
 _LOSSES: dict[str, tuple[Callable[[Array, Array], Array], Response]] = {
     "squared_error": (_losses.squared_error, "numbers"),
@@ -33,10 +33,10 @@ class Loss:
     #: A mean of `losses`, times this, is on the scale that the user asked for.
     sign: ClassVar[int] = 1
 
-    def is_defined_on(self, data: Dataset, splits: list[Split]) -> bool:
+    def is_defined_on(self, data: LabelledData, splits: list[Split]) -> bool:
         return True
 
-    def losses(self, data: Dataset, rows: Array, predicted: Array) -> Array:
+    def losses(self, data: LabelledData, rows: Array, predicted: Array) -> Array:
         truth = data.truth[rows]
         if self.response == "probabilities":
             return self._of_probabilities(truth, predicted, data.classes)
@@ -74,7 +74,7 @@ class Score:
     def response(self) -> Response:
         return self.metric.response
 
-    def is_defined_on(self, data: Dataset, splits: list[Split]) -> bool:
+    def is_defined_on(self, data: LabelledData, splits: list[Split]) -> bool:
         """Whether each test set has every class, or for R², a target that varies."""
         if self.metric.is_mean:
             return True
@@ -85,7 +85,7 @@ class Score:
                 return False
         return True
 
-    def losses(self, data: Dataset, rows: Array, predicted: Array) -> Array:
+    def losses(self, data: LabelledData, rows: Array, predicted: Array) -> Array:
         """Minus the pseudo-values S + √(n(n − 1))·a, for the score S and its influence values a.
 
         Their mean is S, and the usual standard error of that mean is √Σa², which is S's own.

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skwy._data.grouping import Grouping
 from skwy._estimators.adjuster import Adjuster
+from skwy._procedures.distributions import SIDES
 from skwy._utils.typing import Array, Data
 from skwy.model_selection._validation import CrossValidation
 
 _COLUMNS = ["estimate", "stderr", "statistic", "n_obs", "pvalue", "adjusted_pvalue"]
-_SIDES = {"greater": 1, "less": -1}
 #: Two equivalent fits give losses that differ by less than this share of the largest.
 _ROUNDING = 1e-10
 #: Row i helps to predict row j and j to predict i, which at most about doubles a mean's variance.
@@ -93,7 +94,8 @@ def compare_pairs(
     table.loc[tied | constant, "n_obs"] = rows.sum()
     disagree = np.abs(differences_in([run.answers for run in runs])) > rounding
     n_differing = (_unit_totals(disagree.any(axis=0), units) > 0).sum(axis=0)
-    sides = pd.Series(adjuster.hypotheses.alternative, index=pairs.index).map(_SIDES).fillna(0)
+    sides = pd.Series(adjuster.hypotheses.alternative, index=pairs.index).map(SIDES).fillna(0)
+    # The sign test's p-value where all the units that differ point one way.
     least = np.minimum(np.where(sides == 0, 2, 1) * 0.5**n_differing, 1.0)
     sign_test = np.where(sides * estimate < 0, 1.0, least)
     table.loc[constant, "estimate"] = estimate[constant]
@@ -138,4 +140,4 @@ def variance_inflation(differences: Array, changes: Array, units: Array, n_split
 
 
 def _unit_totals(values: Array, units: Array) -> Array:
-    return np.column_stack([np.bincount(units, column) for column in values.T])
+    return Grouping(units).sum(values.T.astype(float)).T

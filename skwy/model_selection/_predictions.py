@@ -19,7 +19,7 @@ from skwy.model_selection._metrics import Response, as_array
 
 
 @dataclass(frozen=True)
-class Dataset:
+class LabelledData:
     """The data in the user's own containers, which is how the models get them."""
 
     X: Data
@@ -49,7 +49,7 @@ class Dataset:
 
 def predict_out_of_fold(
     estimators: dict[str, Any],
-    data: Dataset,
+    data: LabelledData,
     splits: list[Split],
     response: Response,
     n_jobs: int | None,
@@ -81,7 +81,7 @@ def _by_rows(data: Data, role: str) -> Data:
 
 
 def _fit_and_predict(
-    estimator: Any, data: Dataset, split: Split, response: Response
+    estimator: Any, data: LabelledData, split: Split, response: Response
 ) -> Array | str:
     """The predictions for the test rows, or why the model failed."""
     train, test = split
@@ -115,7 +115,7 @@ def _routed_groups(estimator: Any, groups: Data, train: Array) -> dict[str, Any]
     return fit_router(estimator).route_params(caller="fit", params=metadata)["estimator"]["fit"]
 
 
-def _scores_by_class(model: Any, X: Data, data: Dataset, response: Response) -> Array:
+def _scores_by_class(model: Any, X: Data, data: LabelledData, response: Response) -> Array:
     """Rows × labels, or rows × the classes of y and then any others that a frozen model knows.
 
     As scikit-learn's scorers do, this prefers a decision function where any score will serve.

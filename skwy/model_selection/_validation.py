@@ -10,7 +10,7 @@ from skwy._utils.typing import Array
 from skwy._utils.warnings import warn
 from skwy.model_selection._criteria import Criterion, Score
 from skwy.model_selection._folds import Split
-from skwy.model_selection._predictions import Dataset, predict_out_of_fold
+from skwy.model_selection._predictions import LabelledData, predict_out_of_fold
 
 
 class CrossValidation(NamedTuple):
@@ -60,7 +60,7 @@ class Validation(NamedTuple):
 
 def validate(
     estimators: dict[str, Any],
-    data: Dataset,
+    data: LabelledData,
     shuffles: list[list[Split]],
     criterion: Criterion,
     baseline: str | None,
@@ -87,7 +87,7 @@ def _errors(failed: dict[str, str]) -> str:
 
 def _cross_validate(
     estimators: dict[str, Any],
-    data: Dataset,
+    data: LabelledData,
     splits: list[Split],
     criterion: Criterion,
     *,
