@@ -14,6 +14,7 @@ from skwy._hypotheses.features.score_function import ScoreFunction
 from skwy._hypotheses.fitted import FittedModel
 from skwy._hypotheses.linear.hypotheses import IVRegression, Mean, Regression
 from skwy._resampling.base import Resampler
+from skwy._resampling.monitoring import SequentialMonitoring
 from skwy._resampling.multiplier import MultiplierBootstrap
 from skwy._resampling.reassignments import Rerandomization, StratifiedPermutation
 from skwy._resampling.residuals import FreedmanLane, ParametricBootstrap, ResidualBootstrap
@@ -46,6 +47,7 @@ __all__ = [
     "ResidualBootstrap",
     "RomanoWolf",
     "ScoreFunction",
+    "SequentialMonitoring",
     "SidakAdjuster",
     "SignFlip",
     "StratifiedPermutation",

@@ -18,7 +18,7 @@ PUBLIC = {
         MeanDifference RatioDifference QuantileDifference
         Resampler Bootstrap ClusterBootstrap StratifiedPermutation Rerandomization SignFlip
         FreedmanLane WildBootstrap ResidualBootstrap ParametricBootstrap BlockBootstrap Subsampling
-        MultiplierBootstrap""",
+        MultiplierBootstrap SequentialMonitoring""",
     skwy.model_selection: """
         ModelComparison ScoreDifference CrossValScore compare_search OneStandardErrorRule""",
     skwy.datasets: "make_experiment",

@@ -11,7 +11,6 @@ from skwy._data.sample import Sample
 from skwy._engine.family import Family
 from skwy._hypotheses.info import HypothesisInfo
 from skwy._resampling.base import Draws, strata_of_units
-from skwy._resampling.multiplier import NormalEstimates
 from skwy._resampling.reassignments import Permutations, Reassignments
 from skwy._resampling.residuals import PermutedResiduals
 from skwy._resampling.rows import RowDraws
@@ -21,10 +20,10 @@ from skwy._utils.typing import Array
 from skwy._utils.warnings import warn
 from skwy.exceptions import DesignError
 
-#: Below this, a bootstrap of clusters has too few distinct ones to draw from.
-_FEW_CLUSTERS = 20
 #: A bootstrap within strata of m units has (m - 1) / m of the true variance: here, nine tenths.
 _SMALL_STRATUM = 10
+#: In smaller arms, the rows that a permutation brings from a third arm distort even Welch's t.
+_SMALL_ARM = 20
 
 
 def check_design(family: Family, draws: Draws, resampler: str, *, strict: bool) -> None:
@@ -37,8 +36,10 @@ def check_design(family: Family, draws: Draws, resampler: str, *, strict: bool) 
         doubts += [*_reassignment(family, draws)]
     if doubts and strict:
         raise DesignError(f"{doubts[0]} To go ahead all the same, pass check_design=False.")
-    for complaint in dict.fromkeys([*doubts, *_cautions(family, draws)]):
+    for complaint in dict.fromkeys(doubts):
         warn("design", complaint)
+    if isinstance(draws, Reassignments):
+        _warn_of_weak_control(family)
 
 
 def _senseless(family: Family, draws: Draws, resampler: str) -> Iterator[str]:
@@ -185,22 +186,28 @@ def _untouched(
     ]
 
 
-def _cautions(family: Family, draws: Draws) -> Iterator[str]:
-    n_clusters = draws.clusters.size if draws.clusters else _FEW_CLUSTERS
-    if n_clusters < _FEW_CLUSTERS and isinstance(draws, RowDraws | NormalEstimates):
-        fault = "has little power" if isinstance(draws, RowDraws) else "rejects too often"
-        yield (
-            f"This bootstrap on {n_clusters} clusters {fault}. With fewer than {_FEW_CLUSTERS}, "
-            "use WildBootstrap or a permutation of the clusters (StratifiedPermutation)."
+def _warn_of_weak_control(family: Family) -> None:
+    """A permutation imposes every null at once, so it mixes in arms that a test is not about."""
+    terms, labels = defaultdict(set), family.labels()
+    is_screen = family.repeat([info.screens_features for info in family.infos])
+    for position in np.flatnonzero(~is_screen):
+        terms[labels[position].outcome].add(labels[position].term)
+    shared = {outcome for outcome, tested in terms.items() if len(tested) > 1}
+    names = family.names[[label.outcome in shared for label in labels]]
+    if len(shared) > 1:
+        warn(
+            "weak-control",
+            "A permutation with several arms or tested terms for each of several outcomes gives "
+            "only weak control: a real effect of one can raise the error rate of the others. "
+            "Bootstrap holds its level.",
+            names,
         )
-    if isinstance(draws, Reassignments):
-        terms = defaultdict(set)
-        for info in family.infos:
-            for label in [] if info.screens_features else info.labels or []:
-                terms[label.outcome].add(label.term)
-        if sum(len(tested) > 1 for tested in terms.values()) > 1:
-            yield (
-                "A permutation with several arms or tested terms for each of several outcomes "
-                "gives only weak control: a real effect of one can raise the error rate of the "
-                "others. Bootstrap holds its level."
-            )
+    elif shared and any(len(rows) < _SMALL_ARM for rows in _arms(family)):
+        warn(
+            "weak-control",
+            f"Several arms are permuted together, and one has fewer than {_SMALL_ARM} rows. That "
+            f"gives {listing(names)} only weak control: an arm that differs in mean or spread can "
+            "raise the error rate of the others. Permute the rows of each pair of arms in a fit of "
+            "their own, and pass the adjusted p-values to adjust_pvalues.",
+            names,
+        )

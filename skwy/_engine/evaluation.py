@@ -1,5 +1,6 @@
 """One block of draws: evaluated by kernels or else by refitting, and then reduced."""
 
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,12 +16,40 @@ from skwy._procedures.shortcuts import BlockCounts
 from skwy._procedures.statistics import Estimates
 from skwy._resampling.base import Draws
 from skwy._resampling.multiplier import NormalEstimates
+from skwy._resampling.rows import RowDraws
 from skwy._utils.arrays import chunks
 from skwy._utils.typing import Array
 from skwy.exceptions import DesignError
 
 #: How many estimates a block of draws may hold.
 MOST_ESTIMATES = 2**19
+
+# What would be quicker, for the notice of a long run.
+_FEWER = "early_stopping=True, a lower n_resamples or n_jobs=-1 would be quicker."
+_NO_REFITS = (
+    "Hypotheses are refitted on every draw. Built-in ones such as Regression are not, and fitted "
+    f"models need only one fit under MultiplierBootstrap. {_FEWER}"
+)
+
+
+@dataclass
+class RefitNotes:
+    """What the hypotheses that were refitted did in the draws."""
+
+    #: The first exception of each, by its first position in the family.
+    exceptions: dict[int, str] = field(default_factory=dict)
+    caught: Caught = field(default_factory=dict)
+    #: The least and greatest values of each, under the same key.
+    ranges: dict[int, tuple[Array, Array]] = field(default_factory=dict)
+
+    def add(self, later: "RefitNotes") -> None:
+        self.exceptions, self.caught = (
+            later.exceptions | self.exceptions,
+            later.caught | self.caught,
+        )
+        for key, (low, high) in later.ranges.items():
+            least, greatest = self.ranges.get(key, (low, high))
+            self.ranges[key] = np.fmin(least, low), np.fmax(greatest, high)
 
 
 class Evaluator:
@@ -33,29 +62,33 @@ class Evaluator:
             self.shortcut = family.members[0].hypothesis.correlations(draws)
             self.counter = self.shortcut.counter(ranking) if self.shortcut else None
 
-    def __call__(self, numbers: range) -> tuple[Any, dict[int, str], Caught]:
-        """Also gives the exceptions and the warnings of the user's code."""
-        exceptions: dict[int, str] = {}
-        caught: Caught = {}
+    def __call__(self, numbers: range) -> tuple[Any, RefitNotes | None]:
         block = self.draws.block(numbers) if self.counter or any(self._kernels) else np.empty(0)
         if self.counter and (counts := self.counter(block)):
-            return self._completed(counts, block), exceptions, caught
+            return self._completed(counts, block), None
         with np.errstate(all="ignore"):
             results = [kernel(block) if kernel else None for kernel in self._kernels]
         refitted = [m for m, result in zip(self.family.members, results, strict=True) if not result]
-        refits = iter(self._refit(refitted, numbers, exceptions, caught) if refitted else [])
+        notes = RefitNotes() if refitted else None
+        refits = iter(self._refit(refitted, numbers, notes) if notes else [])
         estimates = Estimates.concatenate([result or next(refits) for result in results], axis=1)
-        return self.reducer(estimates), exceptions, caught
+        return self.reducer(estimates), notes
 
-    def schedule(self) -> Schedule:
+    def schedule(self, start: int, stop: int) -> Schedule:
         draws, size = self.draws, self.family.size
         if self.shortcut and self.counter:  # no estimates are held
-            return Schedule(draws.n_draws, draws.block_size, steps=self.shortcut.steps)
+            return Schedule(
+                stop, draws.block_size, steps=self.shortcut.steps, start=start, hint=_FEWER
+            )
         most = min(draws.block_size, max(MOST_ESTIMATES // size, 1))
-        is_batched = all(self._kernels)
-        return Schedule(
-            draws.n_draws, most, steps=draws.source.width + 20 * size if is_batched else None
+        if not all(self._kernels):
+            return Schedule(stop, most, steps=None, start=start, hint=_NO_REFITS)
+        hint = (
+            f"MultiplierBootstrap reads the rows only once. {_FEWER}"
+            if isinstance(draws, RowDraws)
+            else _FEWER
         )
+        return Schedule(stop, most, steps=draws.source.width + 20 * size, start=start, hint=hint)
 
     def _completed(self, counts: BlockCounts, block: Array) -> Any:
         """A shortcut's counts, with the kernel's for the draws that it skipped."""
@@ -77,10 +110,13 @@ class Evaluator:
     def _kernel(self, member: Member) -> Kernel | None:
         draws = self.draws.subset(member.positions)
         if isinstance(draws, NormalEstimates):
-            observed = member.hypothesis.observed.estimates
+            observed, side = (
+                member.hypothesis.observed.estimates,
+                member.hypothesis.observed.distribution.side,
+            )
 
             def moved(block: Array) -> Estimates:
-                value = observed.value + draws.deviations(block)
+                value = observed.value + draws.deviations(block, side)
                 return Estimates.of(value, observed.stderr, np.inf, observed.n_obs)
 
             return moved
@@ -91,9 +127,13 @@ class Evaluator:
             )
         return kernel
 
-    def _refit(
-        self, members: list[Member], numbers: range, exceptions: dict[int, str], caught: Caught
-    ) -> list[Estimates]:
-        with capturing(caught):
+    def _refit(self, members: list[Member], numbers: range, notes: RefitNotes) -> list[Estimates]:
+        with capturing(notes.caught):
             datasets = self.draws.datasets(self.family.sample, numbers)
-            return refit(members, datasets, len(numbers), exceptions)
+            results = refit(members, datasets, len(numbers), notes.exceptions)
+        for member, result in zip(members, results, strict=True):
+            notes.ranges[member.positions.start] = (
+                np.fmin.reduce(result.value),
+                np.fmax.reduce(result.value),
+            )
+        return results

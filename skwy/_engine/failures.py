@@ -20,6 +20,7 @@ from skwy.exceptions import ResamplingError
 class Failures:
     family: Family
     draws: Draws
+    n_draws: int  # that were made
     max_share: float
     counts: Array  # of failed draws, for each hypothesis
     exceptions: dict[int, str]  # by the member's first position
@@ -33,7 +34,7 @@ class Failures:
 
     def report(self, estimable: Array, active: Array, n_valid: int) -> None:
         """Warn of what was left out, or refuse if that is too much."""
-        dropped, n_draws = self.draws.n_draws - n_valid, self.draws.n_draws
+        dropped, n_draws = self.n_draws - n_valid, self.n_draws
         if self._too_many(np.array(dropped)):
             subject = f"Together, with {dropped:,} failed draws, the hypotheses fail"
             raise self._error(subject, active & (self.counts > 0))
@@ -54,11 +55,11 @@ class Failures:
             )
 
     def _too_many(self, counts: Array) -> Array:
-        return (counts / self.draws.n_draws > self.max_share) | (counts == self.draws.n_draws)
+        return (counts / self.n_draws > self.max_share) | (counts == self.n_draws)
 
     def _error(self, subject: str, culprits: Array) -> ResamplingError:
         message = (
-            f"{subject} in more than max_failures={self.max_share:g} of the {self.draws.n_draws:,} "
+            f"{subject} in more than max_failures={self.max_share:g} of the {self.n_draws:,} "
             f"draws: {self._describe(culprits)}."
         )
         if not self.draws.imposes_null:

@@ -8,12 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from skwy._procedures.saddlepoint import without_saddlepoints
 from skwy._procedures.shortcuts import BlockCounts, Ranking
 from skwy._procedures.statistics import Estimates, Observed
 from skwy._procedures.stepdown import allow_ties, count_exceedances
 from skwy._resampling.base import Draws
-from skwy._resampling.reassignments import Permutations
 from skwy._utils.typing import Array
 
 #: A null p-value is *far* out if it is this many times below Bonferroni's level.
@@ -78,6 +76,7 @@ class StepDown(Reducer):
 
     Hypotheses are compared on a *common scale*: -log p for min-p, and t for max-t. Where all share
     one distribution their scores are in the same order, and no p-value of a draw is computed.
+    With `weights`, min-p compares p / w.
     """
 
     def __init__(
@@ -91,15 +90,17 @@ class StepDown(Reducer):
         stepdown: bool,
         by_pvalue: bool,
         keep: bool,
+        weights: Array | None,
     ) -> None:
-        if not isinstance(draws, Permutations):
-            observed = without_saddlepoints(observed)
+        self.weights = weights
         self.observed, self.centre, self.scale = observed, centre, draws.statistic_scale
         self.imposes_null, self.stepdown = draws.imposes_null, stepdown
         self.by_pvalue, self.keep = by_pvalue, keep
         index = np.flatnonzero(active)
         tested = observed.subset(index)
-        self.is_shared = len(index) > 0 and tested.distribution.is_shared(tested.df)
+        self.is_shared = (
+            len(index) > 0 and weights is None and tested.distribution.is_shared(tested.df)
+        )
         ranked = tested.score if self.is_shared else self.observed_on_common_scale()[index]
         #: The active hypotheses, the most extreme first.
         self.order = index[np.argsort(-ranked, kind="stable")]
@@ -128,7 +129,7 @@ class StepDown(Reducer):
         return counts
 
     def ranking(self) -> Ranking | None:
-        if self.keep or not len(self.order):
+        if self.keep or self.weights is not None or not len(self.order):
             return None
         return Ranking(
             self.order,
@@ -162,7 +163,7 @@ class StepDown(Reducer):
     def observed_on_common_scale(self) -> Array:
         observed = self.observed
         if self.by_pvalue:
-            return observed.neg_log_p
+            return observed.neg_log_p + self._log_weights(slice(None))
         return observed.distribution.as_t(observed.score, observed.df)
 
     def maxima(self, counts: NullCounts) -> Array:
@@ -175,7 +176,12 @@ class StepDown(Reducer):
 
     def _on_common_scale(self, score: Array, df: Array, which: slice = slice(None)) -> Array:
         distribution = self.distribution.subset(which)
-        return -distribution.logsf(score, df) if self.by_pvalue else distribution.as_t(score, df)
+        if not self.by_pvalue:
+            return distribution.as_t(score, df)
+        return self._log_weights(self.order) - distribution.logsf(score, df)
+
+    def _log_weights(self, index: Array | slice) -> Array | float:
+        return 0.0 if self.weights is None else np.log(self.weights[index])
 
     @cached_property
     def _thresholds(self) -> Array:
@@ -190,7 +196,7 @@ class StepDown(Reducer):
     def _common_thresholds(self) -> Array:
         thresholds = self._on_common_scale(self._thresholds, self.df)
         if self.by_pvalue:
-            thresholds[1:] = -np.log(self.levels)[:, None]
+            thresholds[1:] = self._log_weights(self.order) - np.log(self.levels)[:, None]
         return thresholds
 
     def _count_statistics(self, statistic: Array, df: Array) -> NullCounts:

@@ -1,28 +1,33 @@
 """Run all the draws of a fit, and turn their counts into p-values."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
-from skwy._engine.evaluation import MOST_ESTIMATES, Evaluator
+from skwy._engine.evaluation import MOST_ESTIMATES, Evaluator, RefitNotes
 from skwy._engine.failures import Failures
 from skwy._engine.family import Family
+from skwy._engine.guards import check_refits
 from skwy._engine.reducers import KeepAll, NullCounts, Reducer, StepDown
-from skwy._parallel.capture import Caught
+from skwy._engine.spread import studentize_by_draws
 from skwy._parallel.workers import Workers
-from skwy._procedures import stepdown
-from skwy._procedures.statistics import Estimates, Observed, mean_and_spread
+from skwy._procedures import early_stopping, stepdown
+from skwy._procedures.statistics import Estimates, Observed
 from skwy._resampling.base import Draws
 from skwy._utils.arrays import chunks
 from skwy._utils.checks import check_size, listing
 from skwy._utils.typing import Array
-from skwy._utils.warnings import warn
+from skwy._utils.warnings import discarding, warn
+from skwy.exceptions import ResamplingError
 
-#: Stands for the standard error of 0 of an exact tie, so that its statistic is 0 and not 0/0.
-_TIE_STDERR = np.finfo(float).tiny
+#: Whether the counts so far are enough.
+StoppingRule = Callable[[StepDown, NullCounts], bool]
 
 
 @dataclass(frozen=True)
@@ -75,44 +80,74 @@ class Resampled:
 class Run:
     def __init__(self, family: Family, draws: Draws, workers: Workers, max_failures: float) -> None:
         self.family, self.draws, self.workers = family, draws, workers
-        self.max_failures = max_failures
-        #: What the user's code raised, by the member's first position, and what it warned of.
-        self.exceptions: dict[int, str] = {}
-        self.caught: Caught = {}
+        self.max_failures, self.notes = max_failures, RefitNotes()
+        #: How many draws the last call of `reduce` has made.
+        self.n_drawn = draws.n_draws
 
-    def reduce(self, reducer: Reducer) -> Any:
-        """The one loop over the draws: the sum of what `reducer` makes of each block."""
-        total = reducer.zero()
+    def reduce(self, reducer: Reducer, is_enough: Callable[[Any], bool] | None = None) -> Any:
+        """The one loop over the draws: the sum of what `reducer` makes of each block.
 
-        def add(result: tuple[Any, dict[int, str], Caught]) -> None:
+        It stops early if ``is_enough(total)``. An enumeration is in no random order, so it cannot.
+        """
+        total, evaluator = reducer.zero(), Evaluator(self.family, self.draws, reducer)
+
+        def add(result: tuple[Any, RefitNotes | None]) -> None:
             nonlocal total
-            reduced, exceptions, caught = result
+            reduced, notes = result
             total += reduced
-            self.exceptions, self.caught = exceptions | self.exceptions, caught | self.caught
+            if notes is not None:
+                self.notes.add(notes)
 
-        evaluator = Evaluator(self.family, self.draws, reducer)
-        self.workers.run(evaluator, evaluator.schedule(), add)
+        may_stop, n_draws = (
+            is_enough is not None and not self.draws.source.exact,
+            self.draws.n_draws,
+        )
+        for start, stop in pairwise(
+            [0, *(early_stopping.looks(n_draws) if may_stop else [n_draws])]
+        ):
+            self.workers.run(evaluator, evaluator.schedule(start, stop), add)
+            self.n_drawn = stop
+            if is_enough and stop < n_draws and is_enough(total):
+                break
         return total
 
-    def count(self, observed: Observed, *, plus_one: bool, **options: Any) -> Resampled:
-        """Count the draws against the data. `options` are those of `StepDown`."""
+    def count(
+        self,
+        observed: Observed,
+        *,
+        plus_one: bool,
+        is_settled: Callable[[Resampled], bool] | None,
+        **options: Any,
+    ) -> Resampled:
+        """Count the draws against the data, until `is_settled`. `options` go to `StepDown`."""
+        step_down = partial(StepDown, draws=self.draws, **options)
 
-        def step_down(observed: Observed, active: Array, centre: Array) -> StepDown:
-            return StepDown(observed, active, centre, self.draws, **options)
+        def result(reducer: StepDown, counts: NullCounts) -> Resampled:
+            return Resampled(reducer, counts, self.draws.source.exact, plus_one)
+
+        def can_stop(reducer: StepDown, counts: NullCounts) -> bool:
+            assert is_settled is not None
+            # A hypothesis that fails too often must go before the others can be judged.
+            least, _ = early_stopping.bounds(counts.failed[reducer.order], self.n_drawn)
+            are_few_dropped = counts.n_draws >= (1 - self.max_failures) * self.n_drawn
+            return bool((least > self.max_failures).any()) or (
+                are_few_dropped and is_settled(result(reducer, counts))
+            )
 
         if options["keep"]:
             self._check_size()
-        if observed.needs_draws[observed.estimable].any():
-            reducer, counts = self._count_kept(observed, step_down)
-        else:
-            reducer, counts = self._count_as_they_come(observed, step_down)
-        counts.failed[~reducer.observed.estimable] = self.draws.n_draws
-        return Resampled(reducer, counts, self.draws.source.exact, plus_one)
+        needs_draws = observed.needs_draws[observed.estimable].any()
+        count = self._count_kept if needs_draws else self._count_as_they_come
+        reducer, counts = count(observed, step_down, can_stop if is_settled else None)
+        counts.failed[~reducer.observed.estimable] = self.n_drawn
+        return result(reducer, counts)
 
-    def keep_all(self) -> Estimates:
+    def keep_all(self, is_enough: Callable[[list[Estimates]], bool] | None = None) -> Estimates:
         """The estimates of every draw, failed or not."""
         self._check_size()
-        return Estimates.concatenate(self.reduce(KeepAll()), axis=0)
+        estimates = Estimates.concatenate(self.reduce(KeepAll(), is_enough), axis=0)
+        check_refits(self.family, self.draws, self.notes, self.n_drawn)
+        return estimates
 
     def without_failures(
         self, estimates: Estimates, failed: Array, estimable: Array
@@ -125,82 +160,72 @@ class Run:
         return estimates.map(lambda field: field[valid]), active
 
     def _count_as_they_come(
-        self, observed: Observed, step_down: Callable[..., StepDown]
+        self, observed: Observed, step_down: Callable[..., StepDown], can_stop: StoppingRule | None
     ) -> tuple[StepDown, NullCounts]:
-        estimable, centre = observed.estimable, self._centre(observed)
-        reducer = step_down(observed, estimable, centre)
-        counts = self.reduce(reducer) if estimable.any() else reducer.zero()
+        def count(active: Array) -> tuple[StepDown, NullCounts]:
+            reducer = step_down(observed, active, self._centre(observed))
+            is_enough = can_stop and partial(can_stop, reducer)
+            return reducer, self.reduce(reducer, is_enough) if active.any() else reducer.zero()
+
+        estimable = observed.estimable
+        reducer, counts = count(estimable)
+        if self.notes.ranges:
+            check_refits(self.family, self.draws, self.notes, self.n_drawn)
         if counts.failed[estimable].any():
-            failures = self._failures(counts.failed)
-            active = failures.survivors(estimable)
+            active = self._failures(counts.failed).survivors(estimable)
             if (active != estimable).any():  # the same draws again, since only counts were kept
-                reducer = step_down(observed, active, centre)
-                counts = self.reduce(reducer)
-            failures.report(estimable, active, counts.n_draws)
+                reducer, counts = count(active)
+            self._failures(counts.failed).report(estimable, active, counts.n_draws)
         return reducer, counts
 
     def _count_kept(
-        self, observed: Observed, step_down: Callable[..., StepDown]
+        self, observed: Observed, step_down: Callable[..., StepDown], can_stop: StoppingRule | None
     ) -> tuple[StepDown, NullCounts]:
         """For hypotheses whose standard error or null comes from the draws."""
-        estimates, centre = self.keep_all(), np.nan_to_num(self._centre(observed))
-        t = estimates.studentize(
-            centre, observed.has_stderr, allow_zero_stderr=self.draws.imposes_null
-        )
-        estimates, active = self.without_failures(estimates, np.isnan(t), observed.estimable)
-        observed, estimates, centre = self._studentize_by_draws(observed, estimates, active)
-        if (is_constant := active & ~observed.estimable).any():
-            warn(
-                "constant-draws",
-                f"{listing(self.family.names[is_constant], 30)} do not vary over the draws (a "
-                "constant estimate), so they are NaN and do not count in the family.",
-                self.family.names[is_constant],
+
+        def count(estimates: Estimates) -> tuple[StepDown, NullCounts]:
+            centre, allowed = np.nan_to_num(self._centre(observed)), self.draws.imposes_null
+            failed = np.isnan(
+                estimates.studentize(centre, observed.has_stderr, allow_zero_stderr=allowed)
             )
-        reducer = step_down(observed, active & observed.estimable, centre)
-        counts = reducer.zero()
-        if len(reducer.order):
-            for block in chunks(len(estimates.value), MOST_ESTIMATES // len(active)):
-                counts += reducer(estimates.map(itemgetter(block)))
-        return reducer, replace(counts, failed=np.isnan(t).sum(axis=0))
+            estimates, active = self.without_failures(estimates, failed, observed.estimable)
+            completed, estimates, centre = studentize_by_draws(
+                observed, estimates, active, self.family, self.draws
+            )
+            if len(constant := self.family.names[active & ~completed.estimable]):
+                warn(
+                    "constant-draws",
+                    f"{listing(constant, 30)} do not vary over the draws (a constant estimate), so "
+                    "they are NaN and do not count in the family.",
+                    constant,
+                )
+            reducer = step_down(completed, active & completed.estimable, centre)
+            counts = reducer.zero()
+            if len(reducer.order):
+                for block in chunks(len(estimates.value), MOST_ESTIMATES // len(active)):
+                    counts += reducer(estimates.map(itemgetter(block)))
+            return reducer, replace(counts, failed=failed.sum(axis=0))
 
-    def _studentize_by_draws(
-        self, observed: Observed, estimates: Estimates, active: Array
-    ) -> tuple[Observed, Estimates, Array]:
-        """The draws' spread as a missing standard error, and their mean as a missing null.
+        def is_enough(blocks: list[Estimates]) -> bool:
+            assert can_stop is not None
+            with suppress(ResamplingError), discarding():  # the last count reports what is wrong
+                reducer, counts = count(Estimates.concatenate(blocks, axis=0))
+                # A rare event may not have varied yet.
+                return (reducer.observed.estimable == observed.estimable).all() and can_stop(
+                    reducer, counts
+                )
+            return False
 
-        Gives the completed data and draws, and the draws' centre.
-        """
-        draws, values = self.draws, estimates.value
-        if draws.imposes_null and not draws.source.exact:
-            # The data are one more null draw, and leaving them out would make the test inexact.
-            values = np.vstack([observed.value, values])
-        mean, spread = mean_and_spread(np.where(active, values, 0.0))
-        null = np.where(np.isnan(observed.null) & active, mean, observed.null)
-        can_tie = self.family.repeat([info.can_tie for info in self.family.infos])
-        spread = np.where(
-            spread > 0, spread, np.where(can_tie & (observed.value == null), _TIE_STDERR, np.nan)
-        )
-        lacking = active & ~observed.has_stderr
-
-        def completed(given: Estimates, stderr: Array) -> Estimates:
-            df = np.where(lacking, np.inf, given.df)
-            return given._replace(stderr=np.where(lacking, stderr, given.stderr), df=df)
-
-        of_data = completed(observed.estimates, spread * draws.deviation_scale)
-        observed = replace(
-            observed, estimates=of_data, null=null, has_stderr=observed.has_stderr | active
-        )
-        # Draws are centred at their own mean, but the bias of subsamples is part of what they show.
-        centre = np.where(lacking & (not draws.are_subsamples), mean, observed.value)
-        estimates = completed(estimates, spread * draws.statistic_scale)  # which counting undoes
-        return observed, estimates, null if draws.imposes_null else centre
+        return count(self.keep_all(is_enough if can_stop else None))
 
     def _centre(self, observed: Observed) -> Array:
         """Draws vary about the null if they impose it, and else about the observed estimates."""
         return observed.null if self.draws.imposes_null else observed.value
 
     def _failures(self, counts: Array) -> Failures:
-        return Failures(self.family, self.draws, self.max_failures, counts, self.exceptions)
+        return Failures(
+            self.family, self.draws, self.n_drawn, self.max_failures, counts, self.notes.exceptions
+        )
 
     def _check_size(self) -> None:
         remedy = "Lower n_resamples, or test fewer hypotheses."

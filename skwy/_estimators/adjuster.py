@@ -2,7 +2,9 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,30 +13,45 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skwy._data.table import for_transform
+from skwy._engine.corrections import as_tested, invert, with_normal_scores
 from skwy._engine.family import Family, Listed, listed
 from skwy._engine.pairing import permutes_by_default
 from skwy._engine.run import Resampled, Run
 from skwy._estimators import diagnosis, plots
 from skwy._estimators.base import ResamplingEstimator
+from skwy._estimators.by_name import by_name
+from skwy._estimators.trust import check_approximation
 from skwy._hypotheses.features.association import Association
-from skwy._procedures.pvalues import adjust
+from skwy._procedures.distributions import normal_equivalent
+from skwy._procedures.monitoring import MonitoredT
+from skwy._procedures.pvalues import adjust, check_weights
+from skwy._procedures.saddlepoint import without_saddlepoints
 from skwy._procedures.statistics import Observed
+from skwy._resampling.base import Resampler
+from skwy._resampling.monitoring import SequentialMonitoring
+from skwy._resampling.multiplier import NormalEstimates
 from skwy._utils.checks import as_names, check_flags, check_option, check_share, listing
 from skwy._utils.typing import Array, Data
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+PlotKind = Literal["intervals", "pvalues", "null", "monitoring"]
+
 
 class Adjuster(SelectorMixin, ResamplingEstimator):
     alpha: float
     plus_one: bool
     keep_draws: bool
+    early_stopping: bool
     adjusted_pvalues_: Array
+    resampler_: Resampler | None
     hypothesis_names_: Array
 
     # What a fit keeps for its tables, intervals and plots. It holds none of the data.
     _observed: Observed
+    _tested: Observed  # as it was compared with the draws
+    _weights: Array | None
     _resampled: Resampled | None
     _alpha: float
     _descriptions: dict[str, list]  # each hypothesis's outcome, term and subgroup
@@ -43,6 +60,8 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
 
     #: Whether hypotheses are compared by their p-values, or else by their t statistics.
     _by_pvalue: ClassVar[bool] = True
+    #: Whether it adjusts by the joint distribution of the draws.
+    _is_joint: ClassVar[bool] = False
 
     def summary(self, compare: Iterable[str] = (), *, details: bool = False) -> pd.DataFrame:
         """The results as a table.
@@ -128,17 +147,16 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
         }
         return self._table(columns)
 
-    def plot(
-        self, kind: Literal["intervals", "pvalues", "null"] = "intervals", ax: "Axes | None" = None
-    ) -> "Axes":
+    def plot(self, kind: PlotKind = "intervals", ax: "Axes | None" = None) -> "Axes":
         """Draw the results. This needs matplotlib.
 
         Parameters
         ----------
-        kind : {"intervals", "pvalues", "null"}, default="intervals"
+        kind : {"intervals", "pvalues", "null", "monitoring"}, default="intervals"
             Estimates with simultaneous intervals (Bonferroni's, for :class:`FDRAdjuster`); raw
-            against adjusted p-values; or the null distribution of the most extreme statistic, with
-            the observed ones marked.
+            against adjusted p-values; the null distribution of the most extreme statistic, with
+            the observed ones marked; or the boundary of :class:`SequentialMonitoring`, with
+            today's statistics. Features that have no estimates get the second in place of the first.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, in a new figure.
 
@@ -146,14 +164,26 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
         -------
         matplotlib.axes.Axes
         """
-        check_option("kind", kind, ["intervals", "pvalues", "null"])
+        check_option("kind", kind, get_args(PlotKind))
         table, alpha = self.summary(), self._alpha
+        if kind == "intervals" and self._support is not None and self._lacks_estimates:
+            kind = "pvalues"  # F tests and bare p-values have no intervals
         if kind == "intervals":
             return plots.intervals(
                 table.join(self._intervals(alpha)), self._observed.reported_null, alpha, ax
             )
         if kind == "pvalues":
             return plots.pvalues(table, alpha, ax)
+        if kind == "monitoring":
+            if not isinstance(self.resampler_, SequentialMonitoring):
+                raise ValueError("plot('monitoring') needs a fit under SequentialMonitoring.")
+            tested, critical = self._interval_test(alpha)
+            assert isinstance(tested.distribution, MonitoredT)
+            table["observed"] = normal_equivalent(tested.score, tested.df)
+            table["critical"] = normal_equivalent(critical, tested.df)
+            return plots.monitoring(
+                table, tested.distribution.share[0], self.resampler_.horizon, alpha, ax
+            )
         draws = self._draws_for("plot(kind='null')")
         table["observed"] = draws.reducer.observed_on_common_scale()
         maxima = draws.reducer.maxima(draws.counts)
@@ -167,19 +197,33 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
         return tags
 
     @abstractmethod
-    def _adjust(self, family: Family, observed: Observed, draws: Resampled | None) -> Array: ...
+    def _adjust(
+        self, observed: Observed, draws: Resampled | None, weights: Array | None
+    ) -> Array: ...
+
+    @abstractmethod
+    def _is_settled(self, weights: Array | None, draws: Resampled) -> bool:
+        """Whether more draws could no longer change what is rejected."""
 
     @property
     def _steps_down(self) -> bool:
         return True
 
-    def _critical_values(self, alpha: float) -> Array:
-        """The multiple of each standard error in a simultaneous interval."""
-        level = self._level(alpha, max(self._n_tested, 1))
-        return self._observed.distribution.isf(level, self._observed.df)
+    @property
+    def _hypothesis_weights(self) -> Any:
+        return None
 
-    def _level(self, alpha: float, n_tests: int) -> float:
-        return alpha / n_tests  # Bonferroni's
+    def _interval_test(self, alpha: float) -> tuple[Observed, Array]:
+        """The tests that simultaneous intervals invert, and their critical scores."""
+        tested, counts = self._tested, ~np.isnan(self.adjusted_pvalues_)
+        if self._resampled and self._by_pvalue and tested.skew_correction != "normal score":
+            tested = with_normal_scores(self._observed)  # the critical value comes from no draws
+        weights = np.ones(len(tested)) if self._weights is None else self._weights
+        share = np.minimum(weights / (weights[counts].sum() or 1.0), 1.0)
+        return tested, tested.distribution.isf(self._level(alpha, share), tested.df)
+
+    def _level(self, alpha: float, share: Array) -> Array:
+        return alpha * share  # Bonferroni's
 
     def _to_be_tested(self, observed: Observed) -> Observed:
         return observed
@@ -187,35 +231,62 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_share("alpha", self.alpha)
-        check_flags(plus_one=self.plus_one, keep_draws=self.keep_draws, stepdown=self._steps_down)
+        check_flags(
+            plus_one=self.plus_one,
+            keep_draws=self.keep_draws,
+            stepdown=self._steps_down,
+            early_stopping=self.early_stopping,
+        )
 
     def _listed(self) -> Listed:
         return listed(Association() if self.hypotheses is None else self.hypotheses)
 
     def _analyse(self, family: Family, run: Run | None) -> dict[str, Any]:
-        observed, draws = self._to_be_tested(family.observed), None
-        needed_draws = observed.needs_draws
+        tested, draws, weights = family.observed, None, self._resolved_weights(family)
+        if run is None or isinstance(run.draws, NormalEstimates):  # no data are drawn
+            tested = tested.with_standby_stderrs()
+        tested = self._to_be_tested(tested)
+        observed = without_saddlepoints(tested)
+        needs_draws = observed.needs_draws
+        is_doubtful = check_approximation(
+            family,
+            observed,
+            run.draws if run else None,
+            alpha=self.alpha,
+            by_pvalue=self._by_pvalue,
+        )
         fitted: dict[str, Any] = {"n_resamples_": 0}
-        if run is not None:
+        if run is None:
+            tested = observed
+        else:
             draws = run.count(
-                observed,
+                as_tested(tested, run.draws, corrects_skew=self._by_pvalue),
                 alpha=self.alpha,
                 stepdown=self._steps_down,
                 by_pvalue=self._by_pvalue,
                 plus_one=self.plus_one,
                 keep=self.keep_draws,
+                weights=weights if self._is_joint else None,
+                is_settled=partial(self._is_settled, weights) if self.early_stopping else None,
             )
-            observed = draws.observed
+            tested = draws.observed
+            if needs_draws.any():
+                observed = replace(tested, distribution=observed.distribution)
             fitted = {"n_resamples_": draws.counts.n_draws, "resampled_pvalues_": draws.pvalues}
-            if run.draws.takes_null_on_trust and self.alpha < 0.25:
-                diagnosis.warn_if_too_wide(family.names, draws)
             if self.keep_draws:
                 kept = np.concatenate([np.empty((0, family.size)), *draws.counts.statistics])
                 fitted["null_statistics_"] = np.where(np.isnan(draws.pvalues), np.nan, kept)
-        adjusted = self._adjust(family, observed, draws)
-        if draws is not None:
-            from_models = np.where(needed_draws, np.nan, observed.pvalue)
-            diagnosis.warn_if_too_narrow(family.names, from_models, adjusted, draws, self.alpha)
+        adjusted = self._adjust(observed, draws, weights)
+        if run and draws:
+            diagnosis.diagnose(
+                family.names,
+                run.draws,
+                draws,
+                adjusted,
+                needs_draws | is_doubtful,
+                self.alpha,
+                is_joint=self._is_joint,
+            )
         rejected = adjusted <= self.alpha
         return fitted | {
             "adjusted_pvalues_": adjusted,
@@ -224,13 +295,26 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
             "stderrs_": observed.stderr,
             "statistics_": observed.estimates.as_reported(observed.statistic[None])[0],
             "pvalues_": observed.pvalue,
+            "scores_": tested.neg_log_p,
             "_observed": observed,
+            "_tested": tested,
+            "_weights": weights,
             "_resampled": draws,
             "_alpha": self.alpha,
             "_descriptions": _descriptions(family),
             "_details": family.details(),
             "_support": _support(family, rejected),
         }
+
+    def _resolved_weights(self, family: Family) -> Array | None:
+        if self._hypothesis_weights is None:
+            return None
+        outcomes = [label.outcome for label in family.labels()]
+        weights = by_name(
+            "hypothesis_weights", self._hypothesis_weights, list(family.names), outcomes, 1.0
+        )
+        check_weights("hypothesis_weights", weights)
+        return weights / weights.mean()
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)
@@ -243,29 +327,20 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
         return self._support.copy()
 
     @property
-    def _n_tested(self) -> int:
-        return int(np.count_nonzero(~np.isnan(self.adjusted_pvalues_)))
+    def _lacks_estimates(self) -> bool:
+        return bool(np.isnan(self.estimates_).all() and not np.isnan(self.adjusted_pvalues_).all())
 
     def _intervals(self, alpha: float) -> pd.DataFrame:
-        observed = self._observed
-        if np.isnan(observed.estimate).all() and self._n_tested:
+        is_tested = ~np.isnan(self.adjusted_pvalues_)
+        if self._lacks_estimates:
             raise ValueError(
                 "Bare p-values and F tests have no estimates, and so no intervals. Return "
-                "Estimate(value, stderr)."
+                "Estimate(value, stderr), or see plot('pvalues')."
             )
-        tested, side = (
-            ~np.isnan(self.adjusted_pvalues_ + observed.estimate),
-            observed.distribution.side,
+        lower, upper = np.where(
+            is_tested & ~np.isnan(self.estimates_), invert(*self._interval_test(alpha)), np.nan
         )
-        with np.errstate(invalid="ignore"):
-            margin = np.where(
-                observed.stderr == 0, 0.0, self._critical_values(alpha) * observed.stderr
-            )
-        lower = np.where(side < 0, -np.inf, observed.estimate - margin)
-        upper = np.where(side > 0, np.inf, observed.estimate + margin)
-        return self._table(
-            {"lower": np.where(tested, lower, np.nan), "upper": np.where(tested, upper, np.nan)}
-        )
+        return self._table({"lower": lower, "upper": upper})
 
     def _draws_for(self, what: str) -> Resampled:
         check_is_fitted(self)
@@ -283,7 +358,9 @@ class FamilywiseAdjuster(Adjuster):
         """Intervals that all hold their true values together with probability 1 - `alpha`.
 
         They invert the single-step test, so a step-down test may reject a null that lies just
-        inside one. Under a resampler that imposes the null they are Bonferroni's.
+        inside one. Under a resampler that imposes the null they are Bonferroni's. Those of lifts
+        and of skewed arms are not symmetric, and a lift's is open where the control's mean is not
+        shown to differ from 0.
 
         Parameters
         ----------
@@ -303,6 +380,10 @@ class FamilywiseAdjuster(Adjuster):
     @property
     def _steps_down(self) -> bool:
         return self.stepdown
+
+    @property
+    def _takes_monitoring(self) -> bool:
+        return True
 
 
 def _descriptions(family: Family) -> dict[str, list]:

@@ -20,7 +20,7 @@ from skwy._resampling.streams import resolve_seed
 from skwy._utils.checks import check_count, check_flags, check_share, check_size
 from skwy._utils.typing import Array, Data, Seed
 from skwy._utils.warnings import as_frame, collecting
-from skwy.exceptions import SkwyWarning
+from skwy.exceptions import DesignError, SkwyWarning
 
 
 class ResamplingEstimator(BaseEstimator, ABC):
@@ -75,7 +75,7 @@ class ResamplingEstimator(BaseEstimator, ABC):
             family.warn(is_permuted=run is not None and isinstance(run.draws, Reassignments))
             fitted = self._analyse(family, run)
         # What skwy has to say of a draw's data, it has said of the observed data.
-        in_draws = run.caught.items() if run else []
+        in_draws = run.notes.caught.items() if run else []
         replay({at: w for at, w in in_draws if w.category is not SkwyWarning} | family.caught)
         fitted["warnings_"] = as_frame(records)
         fitted |= {"resampler_": resampler, "exact_": bool(run and run.draws.source.exact)}
@@ -98,6 +98,16 @@ class ResamplingEstimator(BaseEstimator, ABC):
         check_size(self.n_resamples, "n_resamples", "Lower it.")
         check_share("max_failures", self.max_failures, closed=True)
         check_flags(check_design=self.check_design)
+        is_sequential = isinstance(self.resampler, Resampler) and self.resampler._is_sequential
+        if is_sequential and not self._takes_monitoring:
+            raise DesignError(
+                f"{type(self.resampler).__name__} serves the family-wise adjusters, with the "
+                "models' own standard errors. Use WestfallYoung."
+            )
+
+    @property
+    def _takes_monitoring(self) -> bool:
+        return False
 
     def _check_family(self, family: Family) -> None:
         """Refuse results that this estimator cannot use."""

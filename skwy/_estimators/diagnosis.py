@@ -1,22 +1,49 @@
-"""Warnings about results that look fine and may not be."""
+"""What the counts of the draws reveal: a resampler that does not suit the hypotheses."""
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
-from skwy._engine.family import Family
 from skwy._engine.reducers import FAR
 from skwy._engine.run import Resampled
+from skwy._resampling.base import Draws
+from skwy._resampling.multiplier import NormalEstimates
 from skwy._utils.checks import listing
 from skwy._utils.typing import Array
-from skwy._utils.warnings import warn
+from skwy._utils.warnings import concerned, warn
 
 #: A pattern in the counts is reported only if chance alone would give it less often than this.
 _CHANCE = 1e-3
 
 
-def warn_if_too_narrow(
+def diagnose(
+    names: Array,
+    made: Draws,
+    draws: Resampled,
+    adjusted: Array,
+    is_explained: Array,
+    alpha: float,
+    *,
+    is_joint: bool,
+) -> None:
+    """`is_explained` marks the hypotheses whose own p-values are known not to be uniform."""
+    if isinstance(made, NormalEstimates) or concerned("unchanged", "not-a-pvalue"):
+        return  # the draws show nothing of the data, or their fault has been named
+    if made.takes_null_on_trust and alpha < 0.25:
+        _warn_if_too_wide(names, draws)
+    if is_joint and made.imposes_null:
+        _warn_if_dominated(names, draws, alpha)
+    weak = concerned("weak-instruments")
+    is_explained = (
+        is_explained | np.array([name in weak for name in names]) if weak else is_explained
+    )
+    _warn_if_too_narrow(
+        names, np.where(is_explained, np.nan, draws.observed.pvalue), adjusted, draws, alpha
+    )
+
+
+def _warn_if_too_narrow(
     names: Array, pvalues: Array, adjusted: Array, draws: Resampled, alpha: float
 ) -> None:
     """The draws vary less than the models' p-values assume, so adjusted values are too small."""
@@ -46,7 +73,7 @@ def warn_if_too_narrow(
         )
 
 
-def warn_if_dominated(names: Array, draws: Resampled, alpha: float) -> None:
+def _warn_if_dominated(names: Array, draws: Resampled, alpha: float) -> None:
     """Some hypotheses own the extreme, and the rest pay."""
     (_, _, far), n_far, n_draws = draws.counts.marginal, draws.counts.n_far, draws.counts.n_draws
     # If more than alpha of the draws go far below Bonferroni's level, so does the test's own level.
@@ -62,31 +89,14 @@ def warn_if_dominated(names: Array, draws: Resampled, alpha: float) -> None:
     warn(
         "dominated",
         "The test is far stricter than Bonferroni's, because the null statistics of "
-        f"{listing(owners)} are heavy-tailed and own the extreme. Very rare "
-        "features or events do this, and so does strong skew in a small sample. Drop or pool them "
-        "without looking at the target, or adjust each hypothesis's own resampled p-value with "
-        "HolmAdjuster(resampler=...).",
+        f"{listing(owners)} are heavy-tailed and own the extreme. Very rare features or events do "
+        "this. Drop or pool them without looking at the target, or adjust each hypothesis's own "
+        "resampled p-value with HolmAdjuster(resampler=...).",
         owners,
     )
 
 
-def warn_of_weak_errors(family: Family) -> None:
-    """Without draws, nothing else would show that a model's own p-value is worthless."""
-    weak = np.isinf(family.observed.statistic)
-    for member in family.members:
-        weak[member.positions][member.hypothesis.high_leverage()] = True
-    weak &= ~np.isnan(family.observed.estimate)
-    if weak.any():
-        warn(
-            "weak-stderr",
-            f"The standard errors of {listing(family.names[weak])} are 0, or rest on one row or "
-            "cluster, so their p-values may be far too small. Use a resampler that permutes or "
-            "flips signs.",
-            family.names[weak],
-        )
-
-
-def warn_if_too_wide(names: Array, draws: Resampled) -> None:
+def _warn_if_too_wide(names: Array, draws: Resampled) -> None:
     """Draws that claim to impose the null, but in which it is mostly rejected."""
     wide = draws.rejection_rates > 0.5
     if wide.any() and draws.counts.n_draws >= 20:
@@ -103,9 +113,9 @@ def warn_if_too_few(draws: Resampled, adjust: Callable[[Array], Array], alpha: f
     """Even the smallest p-values that the draws can give would not be rejected."""
     n_tests, probe = len(draws.reducer.order), 1e-12
     least = draws.pvalues_from(np.full(n_tests, int(draws.exact and draws.reducer.imposes_null)))
-    if not n_tests or adjust(least).min() <= alpha:
+    if not n_tests or np.nanmin(adjust(draws.by_hypothesis(least))) <= alpha:
         return
-    factor = adjust(np.full(n_tests, probe)).min() / probe
+    factor = np.nanmin(adjust(draws.by_hypothesis(np.full(n_tests, probe)))) / probe
     needed = int(np.ceil(factor / alpha - 1e-6)) - 1
     remedy = "The design has no more" if draws.exact else "Raise n_resamples"
     warn(

@@ -1,16 +1,18 @@
 """Adjustments for people who already have the numbers."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from skwy._estimators.by_name import by_name
 from skwy._procedures.distributions import SIDES, StudentT, neg_log_p
 from skwy._procedures.pvalues import adjust, check_pvalues
 from skwy._procedures.statistics import Estimates, mean_and_spread
 from skwy._procedures.stepdown import step_down
-from skwy._utils.checks import check_flags, check_option, listing
+from skwy._utils.checks import as_names, check_flags, check_option, listing
 from skwy._utils.typing import Alternative, Array
 from skwy._utils.warnings import warn
 from skwy.exceptions import ResamplingError
@@ -23,6 +25,7 @@ def adjust_pvalues(
     k: int = 1,
     n_tests: int | None = None,
     alpha: float = 0.05,
+    weights: Any = None,
 ) -> Any:
     """Adjust p-values for multiple testing.
 
@@ -33,13 +36,18 @@ def adjust_pvalues(
     method : str, default="holm"
         For the family-wise error rate, ``"bonferroni"``, ``"holm"``, ``"sidak"``, ``"holm-sidak"``,
         ``"hochberg"`` or ``"hommel"``, whose time is quadratic. For the false discovery rate,
-        ``"bh"``, ``"by"``, ``"bky"`` or ``"storey"``; Storey's needs independent tests.
+        ``"bh"``, ``"by"``, ``"bky"`` or ``"storey"``; Storey's needs independent tests. The
+        spellings of R's ``p.adjust``, ``"BH"``, ``"BY"`` and ``"fdr"``, are taken too.
     k : int, default=1
         For Bonferroni and Holm: control the chance of `k` or more false rejections.
     n_tests : int, optional
         The size of the family, if it has more tests than are given. The rest count as p = 1.
     alpha : float, default=0.05
         The level, on which the values of ``"bky"`` depend.
+    weights : array-like or dict, optional
+        Each test's share of alpha, of which only the ratios matter: positive numbers in the shape
+        of `pvalues`, or a dict by the index of a Series, in which a missing key means 1. For the
+        methods of Bonferroni, Holm and Šidák, ``"bh"`` and ``"by"``.
 
     Returns
     -------
@@ -57,7 +65,17 @@ def adjust_pvalues(
     array([0.766, 0.766, 0.18 , 0.036])
     """
     values = _floats("pvalues", pvalues)
-    adjusted = adjust(values.ravel(), method, k=k, n_tests=n_tests, alpha=alpha)
+    if weights is not None:
+        labels = pvalues.index if isinstance(pvalues, pd.Series) else None
+        names = as_names(range(values.size) if labels is None else labels)
+        is_keyed = isinstance(weights, Mapping) or (
+            labels is not None and isinstance(weights, pd.Series)
+        )
+        given = weights if is_keyed else _floats("weights", weights).ravel()
+        weights = by_name("weights", given, names, [None] * len(names), 1.0)
+    if isinstance(method, str):
+        method = "bh" if method == "fdr" else method.lower()
+    adjusted = adjust(values.ravel(), method, k=k, n_tests=n_tests, alpha=alpha, weights=weights)
     return _like(pvalues, adjusted.reshape(values.shape))
 
 

@@ -29,6 +29,9 @@ from skwy.exceptions import DesignError
 
 Method = Literal["auto", "t", "percentile", "basic", "normal", "bca"]
 
+#: The covariance of more estimates than this takes more than 8 MB.
+_MOST_LISTED = 1000
+
 
 @dataclass(frozen=True)
 class _Kept:
@@ -111,6 +114,12 @@ class BootstrapInference(ResamplingEstimator):
         check_is_fitted(self)
         check_size(len(self.estimates_) ** 2, "covariance_", "Take what you need from draws_.")
         return np.atleast_2d(np.cov(self._deviations, rowvar=False))
+
+    def __dir__(self) -> list[str]:
+        """A notebook's display reads every listed attribute, so a vast `covariance_` is not one."""
+        is_vast = len(vars(self).get("estimates_", ())) > _MOST_LISTED
+        names = (name for name in object.__dir__(self) if name != "covariance_" or not is_vast)
+        return [name for name in names if hasattr(self, name)]
 
     def summary(self) -> pd.DataFrame:
         """The results as a table.
@@ -228,8 +237,9 @@ class BootstrapInference(ResamplingEstimator):
             pivots = (draws - observed.estimate) / estimates.stderr * run.draws.statistic_scale
         pivots[draws == observed.estimate] = 0.0
         settings = [(key, _as_fitted(function)) for key, function in self._listed()]
+        stderr = np.where(observed.has_stderr, observed.stderr, np.nan)
         return {
-            "_kept": _Kept(observed.stderr, pivots, scale, copy.deepcopy(family.sample), settings),
+            "_kept": _Kept(stderr, pivots, scale, copy.deepcopy(family.sample), settings),
             "estimates_": observed.estimate,
             "stderrs_": np.where(active, spread * scale, np.nan),
             "bias_": bias,
@@ -241,6 +251,6 @@ class BootstrapInference(ResamplingEstimator):
 
 def _as_fitted(function: Callable) -> Callable:
     """A copy that later changes to the parameters cannot reach. The user's code is not copied."""
-    if isinstance(function, Builtin):
+    if isinstance(function, Builtin) and function._has_kernels:
         return copy.deepcopy(function)
     return copy.copy(function) if isinstance(function, Hypothesis) else function

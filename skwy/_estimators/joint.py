@@ -4,10 +4,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from skwy._engine.family import Family
 from skwy._engine.run import Resampled
-from skwy._estimators import diagnosis
 from skwy._estimators.adjuster import FamilywiseAdjuster
+from skwy._procedures.early_stopping import is_settled
 from skwy._procedures.statistics import Observed
 from skwy._resampling.base import Resampler
 from skwy._utils.checks import check_option
@@ -16,20 +15,28 @@ from skwy._utils.typing import Array, Seed
 
 
 class _JointAdjuster(FamilywiseAdjuster):
-    def _adjust(self, family: Family, observed: Observed, draws: Resampled | None) -> Array:
+    _is_joint = True
+
+    def _adjust(self, observed: Observed, draws: Resampled | None, weights: Array | None) -> Array:
         assert draws is not None  # there is always a resampler
-        diagnosis.warn_if_dominated(family.names, draws, self.alpha)
         return draws.adjusted_pvalues
 
-    def _critical_values(self, alpha: float) -> Array:
-        draws, observed = self._draws_for("conf_int()"), self._observed
+    def _is_settled(self, weights: Array | None, draws: Resampled) -> bool:
+        counts = draws.counts
+        return is_settled(
+            counts.step_down, counts.n_draws, lambda p: np.maximum.accumulate(p) <= self.alpha
+        )
+
+    def _interval_test(self, alpha: float) -> tuple[Observed, Array]:
+        draws, tested = self._draws_for("conf_int()"), self._tested
         if draws.reducer.imposes_null:
             # Real effects correlate such draws, so intervals from them would be too short.
-            return super()._critical_values(alpha)
+            return super()._interval_test(alpha)
         critical = draws.critical_value(alpha)
-        if self._by_pvalue:
-            return observed.distribution.isf(np.exp(-critical), observed.df)
-        return np.full(len(observed), critical)
+        if not self._by_pvalue:
+            return tested, np.full(len(tested), critical)
+        level = np.exp(-critical) * (1.0 if self._weights is None else self._weights)
+        return tested, tested.distribution.isf(np.minimum(level, 1.0), tested.df)
 
 
 @fill
@@ -48,6 +55,9 @@ class WestfallYoung(_JointAdjuster):
     {alpha}
     {stepdown}
     {counting}
+    {early_stopping}
+    {hypothesis_weights}
+    {workers}
 
     Attributes
     ----------
@@ -60,9 +70,10 @@ class WestfallYoung(_JointAdjuster):
 
     Notes
     -----
-    Strong control needs subset pivotality: the joint distribution of the true nulls' p-values must
-    not depend on the other hypotheses. This holds for regression coefficients, and fails for
-    overlapping subgroups.
+    Under draws that impose the null, strong control needs subset pivotality: the joint distribution
+    of the true nulls' p-values must not depend on the other hypotheses. This holds for regression
+    coefficients, and fails for overlapping subgroups. A bootstrap that is recentred at the
+    estimates does not need it, in large samples.
 
     References
     ----------
@@ -90,6 +101,8 @@ class WestfallYoung(_JointAdjuster):
         max_failures: float = 0.1,
         check_design: bool = True,
         keep_draws: bool = False,
+        early_stopping: bool = False,
+        hypothesis_weights: Any = None,
         n_jobs: int | None = None,
         random_state: Seed = None,
         verbose: bool = False,
@@ -103,9 +116,15 @@ class WestfallYoung(_JointAdjuster):
         self.max_failures = max_failures
         self.check_design = check_design
         self.keep_draws = keep_draws
+        self.early_stopping = early_stopping
+        self.hypothesis_weights = hypothesis_weights
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+
+    @property
+    def _hypothesis_weights(self) -> Any:
+        return self.hypothesis_weights
 
 
 @fill
@@ -126,6 +145,8 @@ class RomanoWolf(_JointAdjuster):
         the draws' standard deviation. Then `stderrs_`, `statistics_` and `pvalues_` use that too.
     {stepdown}
     {counting}
+    {early_stopping}
+    {workers}
 
     Attributes
     ----------
@@ -165,6 +186,7 @@ class RomanoWolf(_JointAdjuster):
         max_failures: float = 0.1,
         check_design: bool = True,
         keep_draws: bool = False,
+        early_stopping: bool = False,
         n_jobs: int | None = None,
         random_state: Seed = None,
         verbose: bool = False,
@@ -179,6 +201,7 @@ class RomanoWolf(_JointAdjuster):
         self.max_failures = max_failures
         self.check_design = check_design
         self.keep_draws = keep_draws
+        self.early_stopping = early_stopping
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -186,6 +209,10 @@ class RomanoWolf(_JointAdjuster):
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_option("studentize", self.studentize, ["model", "bootstrap"])
+
+    @property
+    def _takes_monitoring(self) -> bool:
+        return self.studentize == "model"
 
     def _to_be_tested(self, observed: Observed) -> Observed:
         return observed if self.studentize == "model" else observed.without_stderrs()

@@ -1,6 +1,7 @@
 """The adjusters that need only each hypothesis's own p-value."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ from skwy._engine.family import Family, Listed
 from skwy._engine.run import Resampled
 from skwy._estimators import diagnosis
 from skwy._estimators.adjuster import Adjuster, FamilywiseAdjuster
+from skwy._procedures.early_stopping import is_settled
 from skwy._procedures.pvalues import adjust
 from skwy._procedures.statistics import Observed
 from skwy._resampling.base import Resampler
@@ -20,8 +22,14 @@ from skwy._utils.warnings import warn
 
 
 class _MarginalAdjuster(Adjuster):
+    hypothesis_weights: Any
+
     @abstractmethod
-    def _adjust_pvalues(self, pvalues: Array) -> Array: ...
+    def _adjust_pvalues(self, pvalues: Array, weights: Array | None) -> Array: ...
+
+    @property
+    def _hypothesis_weights(self) -> Any:
+        return self.hypothesis_weights
 
     def _resampler(self, hypotheses: Listed, sample: Sample) -> tuple[Resampler | None, Sample]:
         return (None, sample) if self.resampler is None else super()._resampler(hypotheses, sample)
@@ -29,13 +37,12 @@ class _MarginalAdjuster(Adjuster):
     def _check_family(self, family: Family) -> None:
         if self.resampler is not None:
             return
-        needs_draws = family.observed.needs_draws
+        needs_draws = family.observed.with_standby_stderrs().needs_draws
         if needs_draws.any():
             raise ValueError(
                 f"{listing(family.names[needs_draws], 5)} have no standard error or no null, and "
                 "so no p-value without draws. Give a resampler, or return Estimate(value, stderr)."
             )
-        diagnosis.warn_of_weak_errors(family)
         uses_clusters = any(info.uses_clusters or info.is_given_groups for info in family.infos)
         if family.sample.strata or (family.sample.clusters and not uses_clusters):
             warn(
@@ -44,11 +51,17 @@ class _MarginalAdjuster(Adjuster):
                 "hypotheses' own p-values ignore them. Give a resampler.",
             )
 
-    def _adjust(self, family: Family, observed: Observed, draws: Resampled | None) -> Array:
+    def _adjust(self, observed: Observed, draws: Resampled | None, weights: Array | None) -> Array:
         if draws is None:
-            return self._adjust_pvalues(observed.pvalue)
-        diagnosis.warn_if_too_few(draws, self._adjust_pvalues, self.alpha)
-        return self._adjust_pvalues(draws.pvalues)
+            return self._adjust_pvalues(observed.pvalue, weights)
+        diagnosis.warn_if_too_few(draws, partial(self._adjust_pvalues, weights=weights), self.alpha)
+        return self._adjust_pvalues(draws.pvalues, weights)
+
+    def _is_settled(self, weights: Array | None, draws: Resampled) -> bool:
+        def rejects(pvalues: Array) -> Array:
+            return self._adjust_pvalues(draws.by_hypothesis(pvalues), weights) <= self.alpha
+
+        return is_settled(draws.counts.marginal[0], draws.counts.n_draws, rejects)
 
 
 @fill
@@ -69,6 +82,9 @@ class HolmAdjuster(_MarginalAdjuster, FamilywiseAdjuster):
     stepdown : bool, default=True
         Holm's method if True, and Bonferroni's if False.
     {counting}
+    {early_stopping}
+    {hypothesis_weights}
+    {workers}
 
     Attributes
     ----------
@@ -94,6 +110,8 @@ class HolmAdjuster(_MarginalAdjuster, FamilywiseAdjuster):
         max_failures: float = 0.1,
         check_design: bool = True,
         keep_draws: bool = False,
+        early_stopping: bool = False,
+        hypothesis_weights: Any = None,
         n_jobs: int | None = None,
         random_state: Seed = None,
         verbose: bool = False,
@@ -108,6 +126,8 @@ class HolmAdjuster(_MarginalAdjuster, FamilywiseAdjuster):
         self.max_failures = max_failures
         self.check_design = check_design
         self.keep_draws = keep_draws
+        self.early_stopping = early_stopping
+        self.hypothesis_weights = hypothesis_weights
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -115,10 +135,16 @@ class HolmAdjuster(_MarginalAdjuster, FamilywiseAdjuster):
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_count("k", self.k)
+        if self.k != 1 and self.hypothesis_weights is not None:
+            raise ValueError(f"hypothesis_weights need k=1; got k={self.k}.")
 
-    def _adjust_pvalues(self, pvalues: Array) -> Array:
+    def _adjust_pvalues(self, pvalues: Array, weights: Array | None) -> Array:
         return adjust(
-            pvalues, "holm" if self.stepdown else "bonferroni", k=self.k, alpha=self.alpha
+            pvalues,
+            "holm" if self.stepdown else "bonferroni",
+            k=self.k,
+            alpha=self.alpha,
+            weights=weights,
         )
 
 
@@ -138,6 +164,9 @@ class SidakAdjuster(_MarginalAdjuster, FamilywiseAdjuster):
     stepdown : bool, default=True
         The Šidák-Holm method if True, and Šidák's if False.
     {counting}
+    {early_stopping}
+    {hypothesis_weights}
+    {workers}
 
     Attributes
     ----------
@@ -162,6 +191,8 @@ class SidakAdjuster(_MarginalAdjuster, FamilywiseAdjuster):
         max_failures: float = 0.1,
         check_design: bool = True,
         keep_draws: bool = False,
+        early_stopping: bool = False,
+        hypothesis_weights: Any = None,
         n_jobs: int | None = None,
         random_state: Seed = None,
         verbose: bool = False,
@@ -175,17 +206,21 @@ class SidakAdjuster(_MarginalAdjuster, FamilywiseAdjuster):
         self.max_failures = max_failures
         self.check_design = check_design
         self.keep_draws = keep_draws
+        self.early_stopping = early_stopping
+        self.hypothesis_weights = hypothesis_weights
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
 
-    def _adjust_pvalues(self, pvalues: Array) -> Array:
-        return adjust(pvalues, "holm-sidak" if self.stepdown else "sidak", alpha=self.alpha)
+    def _adjust_pvalues(self, pvalues: Array, weights: Array | None) -> Array:
+        return adjust(
+            pvalues, "holm-sidak" if self.stepdown else "sidak", alpha=self.alpha, weights=weights
+        )
 
-    def _level(self, alpha: float, n_tests: int) -> float:
+    def _level(self, alpha: float, share: Array) -> Array:
         if self._resampled and self._resampled.reducer.imposes_null:
-            return super()._level(alpha, n_tests)
-        return -np.expm1(np.log1p(-alpha) / n_tests)  # 1 - (1 - alpha)^(1/n)
+            return super()._level(alpha, share)
+        return -np.expm1(np.log1p(-alpha) * share)  # 1 - (1 - alpha)^share
 
 
 @fill
@@ -205,6 +240,9 @@ class FDRAdjuster(_MarginalAdjuster):
         depend on `alpha`, and Storey's. Storey's needs independent tests: at a correlation of 0.9
         its rate was 21% for a nominal 5%.
     {counting}
+    {early_stopping}
+    {hypothesis_weights}
+    {workers}
 
     Attributes
     ----------
@@ -229,6 +267,8 @@ class FDRAdjuster(_MarginalAdjuster):
         max_failures: float = 0.1,
         check_design: bool = True,
         keep_draws: bool = False,
+        early_stopping: bool = False,
+        hypothesis_weights: Any = None,
         n_jobs: int | None = None,
         random_state: Seed = None,
         verbose: bool = False,
@@ -242,6 +282,8 @@ class FDRAdjuster(_MarginalAdjuster):
         self.max_failures = max_failures
         self.check_design = check_design
         self.keep_draws = keep_draws
+        self.early_stopping = early_stopping
+        self.hypothesis_weights = hypothesis_weights
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -249,6 +291,8 @@ class FDRAdjuster(_MarginalAdjuster):
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_option("method", self.method, ["bh", "by", "bky", "storey"])
+        if self.method not in ("bh", "by") and self.hypothesis_weights is not None:
+            raise ValueError(f"hypothesis_weights need method='bh' or 'by'; got {self.method!r}.")
 
-    def _adjust_pvalues(self, pvalues: Array) -> Array:
-        return adjust(pvalues, self.method, alpha=self.alpha)
+    def _adjust_pvalues(self, pvalues: Array, weights: Array | None) -> Array:
+        return adjust(pvalues, self.method, alpha=self.alpha, weights=weights)

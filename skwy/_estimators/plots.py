@@ -1,7 +1,7 @@
-"""The three pictures of a fitted adjuster. Each takes its summary table."""
+"""The pictures of a fitted adjuster. Each takes its summary table."""
 
 import textwrap
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_NAMES = 40
+_MOST_LABELS = 8
 _NAME_WIDTH = 36
 _NAME_LINES = 3
 _LEAST_PVALUE = 1e-12
@@ -54,7 +55,7 @@ def intervals(table: pd.DataFrame, null: Array, alpha: float, ax: "Axes | None")
 
 
 def pvalues(table: pd.DataFrame, alpha: float, ax: "Axes | None") -> "Axes":
-    ax = _axes(ax, height=4.8)
+    ax = axes_or_new(ax, height=4.8)
     positive = table.adjusted_pvalue[table.adjusted_pvalue > 0].to_numpy()
     bottom = max(positive.min(initial=alpha / 2), _LEAST_PVALUE)
     # Far below the smallest adjusted value, raw ones would only squeeze the rest together.
@@ -81,7 +82,7 @@ def null(
     ax: "Axes | None",
 ) -> "Axes":
     """A histogram of each draw's extreme, with a tick under it for each observed statistic."""
-    ax = _axes(ax, height=4.0)
+    ax = axes_or_new(ax, height=4.0)
     unit = np.log(10) if by_pvalue else 1.0
     finite = extremes[np.isfinite(extremes)] / unit
     edge = 2 * max(np.quantile(finite, 0.995), 1.0) if len(finite) else 2.0
@@ -105,7 +106,61 @@ def null(
     return _with_legend(ax, table)
 
 
-def _axes(ax: "Axes | None", height: float) -> "Axes":
+def monitoring(
+    table: pd.DataFrame, share: float, horizon: int, alpha: float, ax: "Axes | None"
+) -> "Axes":
+    """The single-step boundary up to the horizon, and each hypothesis's score today."""
+    ax, tested = axes_or_new(ax, height=4.8), table.dropna(subset="adjusted_pvalue")
+    at_horizon = np.unique((tested.critical * np.sqrt(share)).round(6))
+    finite = np.r_[tested.observed, tested.critical, 1.5 * at_horizon, 1.0]
+    top = 1.15 * finite[np.isfinite(finite)].max()
+    shares = np.linspace(0.001, 1, 500)
+    for number, boundary in enumerate(at_horizon):  # weights give each hypothesis its own
+        label = None if number else f"{100 * alpha:g}% boundary"
+        ax.plot(
+            shares * horizon, boundary / np.sqrt(shares), color="0.3", lw=0.8, ls="--", label=label
+        )
+    today, scores = share * horizon, tested.observed.clip(-top, 0.98 * top)
+    for group, style in _groups(tested.assign(observed=scores)):
+        ax.plot(
+            [today] * len(group),
+            group.observed,
+            "o",
+            color=style.color,
+            ms=5,
+            label=style.label,
+            clip_on=False,
+        )
+    bottom, direction, last = min(scores.min() - 0.3, 0), 1 if share < 0.6 else -1, np.inf
+    for name, score in scores.nlargest(_MOST_LABELS).items():  # from the top, without overlaps
+        last = min(score, last - 0.045 * (top - bottom))
+        ax.annotate(
+            textwrap.shorten(str(name), _NAME_WIDTH, placeholder="…"),
+            (today, score),
+            (today + direction * 0.04 * horizon, last),
+            ha="left" if direction > 0 else "right",
+            va="center",
+            fontsize="small",
+            arrowprops={"arrowstyle": "-", "color": "0.7", "lw": 0.5},
+            annotation_clip=False,
+            parse_math=False,
+        )
+    ax.set(xlim=(0, horizon), ylim=(min(bottom, last - 0.3), top))
+    ax.set(xlabel="rows or clusters so far", ylabel="z statistic, against the null")
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    return _with_legend(ax, table)
+
+
+def label_rows(ax: "Axes", rows: Any, names: list[str]) -> None:
+    """Text between two dollar signs must not be read as mathematics, on any axes that share it."""
+    ax.set_yticks(rows, names)
+    for sibling in ax.get_shared_y_axes().get_siblings(ax):
+        for tick in sibling.yaxis.get_major_ticks(len(names)):
+            tick.label1.set_parse_math(False)
+            tick.label2.set_parse_math(False)
+
+
+def axes_or_new(ax: "Axes | None", height: float) -> "Axes":
     if ax is not None:
         return ax
     try:
@@ -121,8 +176,8 @@ def _named_rows(table: pd.DataFrame, ax: "Axes | None") -> tuple["Axes", pd.Data
     names = [_wrapped(name) for name in table.index]
     heights = np.array([0.26 + 0.16 * name.count("\n") for name in names])  # in inches
     table = table.assign(row=heights.cumsum() - heights / 2)
-    ax = _axes(ax, height=max(1.1 + heights.sum(), 2.4))
-    ax.set_yticks(table.row, names, parse_math=False)
+    ax = axes_or_new(ax, height=max(1.1 + heights.sum(), 2.4))
+    label_rows(ax, table.row, names)
     ax.set_ylim(heights.sum(), 0)
     blank = table[table.lower.isna()]
     for row, adjusted in zip(blank.row, blank.adjusted_pvalue, strict=True):
@@ -135,7 +190,7 @@ def _named_rows(table: pd.DataFrame, ax: "Axes | None") -> tuple["Axes", pd.Data
 def _ranked_rows(table: pd.DataFrame, ax: "Axes | None") -> tuple["Axes", pd.DataFrame]:
     """On a logarithmic axis, so that a few rejections among thousands have room."""
     table = table.dropna(subset="lower").sort_values(["adjusted_pvalue", "pvalue"])
-    ax = _axes(ax, height=4.8)
+    ax = axes_or_new(ax, height=4.8)
     ax.set(yscale="log", ylim=(1.1 * max(len(table), 10), 0.85), ylabel="rank by p-value")
     ax.yaxis.set_major_formatter("{x:,.0f}")
     ax.tick_params(axis="y", which="minor", labelleft=False)

@@ -61,10 +61,6 @@ class BoundHypothesis:
         """How far each estimate's error is from normal, if that can be told."""
         return None
 
-    def high_leverage(self) -> list[int]:
-        """The hypotheses whose own standard error rests on one row or cluster."""
-        return []
-
     def _lacking(self, what: str) -> DesignError:
         return DesignError(
             f"The tests of {listing(self.info.names or [], 3)} have no {what} for this resampler "
@@ -147,13 +143,14 @@ class Builtin(Hypothesis, ABC):
         observed, estimates = bound.observed, bound.observed.estimates.map(lambda f: f[0].copy())
         if not observed.distribution.has_estimate.all():
             return TestResult(observed.statistic, observed.pvalue, bound.info, observed)
-        alternative = getattr(self, "alternative", "two-sided")
+        names = {side: name for name, side in SIDES.items()}
+        alternatives = [names[side] for side in observed.distribution.side.tolist()]
         estimate = Estimate(
             estimates.value,
             estimates.stderr if observed.has_stderr.all() else None,
             df=np.where(estimates.df > 0, estimates.df, np.nan),
             null=observed.null,
-            alternative=by_outcome("alternative", alternative, bound.info.labels, "two-sided"),
+            alternative=alternatives[0] if len(set(alternatives)) == 1 else alternatives,
             names=bound.info.names,
             n_obs=estimates.n_obs,
         )

@@ -3,11 +3,12 @@
 Arrays begin with draws × metrics. The moments are those of `arm_sums`.
 """
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skwy._kernels.arm_sums import DENOMINATOR, NUMERATOR, PRESENT, ROWS
+from skwy._kernels.arm_sums import DENOMINATORS, NUMERATORS, PRESENT, RATIOS, ROWS
 from skwy._kernels.sums import CANCELLATION_TOL
 from skwy._procedures.statistics import Estimates
 from skwy._utils.arrays import dot, solve
@@ -23,8 +24,8 @@ class Arm:
     def __init__(self, moments: Array, shift: Array) -> None:
         self.moments, self.shift = moments, shift
         self.n_units, self.n_rows = moments[..., PRESENT, PRESENT], moments[..., PRESENT, ROWS]
-        self.total = moments[..., PRESENT, DENOMINATOR, None]  # Σd
-        self.excess = moments[..., PRESENT, NUMERATOR:] / self.total  # the means less the shift
+        self.totals = moments[..., PRESENT, DENOMINATORS]  # Σd
+        self.excess = moments[..., PRESENT, NUMERATORS] / self.totals  # the means less the shift
         self.correction = np.where(self.n_units > 1, self.n_units / (self.n_units - 1), np.nan)
 
     @property
@@ -38,23 +39,28 @@ class Arm:
     def loadings(self, gradient: Array) -> Array:
         """The delta method: a unit's influence on R is (y - R d) / Σd.
 
-        This gives the weights on its d and y that make its influence on ``gradient · means``,
-        times √(n / (n - 1)). Their first axis is the variables, from the denominator on.
+        This gives the weights on each d and y that make its influence on ``gradient · means``,
+        times √(n / (n - 1)). Their first axis is those variables.
         """
-        weights = gradient * (np.sqrt(self.correction)[..., None] / self.total)
-        return np.stack([-dot(weights, self.excess), *np.moveaxis(weights, -1, 0)])
+        on_y = (
+            np.where(gradient == 0, 0.0, gradient / self.totals)
+            * np.sqrt(self.correction)[..., None]
+        )
+        on_d = np.where(on_y == 0, 0.0, -on_y * self.excess)
+        return np.moveaxis(np.stack([on_d, on_y], axis=-1).reshape(*on_y.shape[:-1], -1), -1, 0)
 
     def variance(self, loadings: Array) -> tuple[Array, Array]:
         """The sum of the units' squared influence, and the size of the terms that cancel in it."""
-        squares = np.einsum("...ii->i...", self.moments)[DENOMINATOR:]
+        squares = np.einsum("...ii->i...", self.moments)[RATIOS]
         return _bilinear(loadings, self.moments, loadings), (loadings**2 * squares).sum(axis=0)
 
     def scatter(self, offset: Array) -> Array:
-        """Σ (y - c d)(y - c d)', where c is the means plus `offset`."""
-        moments, c = self.moments, self.excess + offset
-        dy, dd = moments[..., DENOMINATOR, NUMERATOR:], moments[..., DENOMINATOR, DENOMINATOR, None]
-        half = c[..., None] * (dy - dd * c / 2)[..., None, :]
-        return moments[..., NUMERATOR:, NUMERATOR:] - half - half.mT
+        """Σ (y - c d)(y - c d)' over the ratios, where c is their means plus `offset`."""
+        c, y, d = self.excess + offset, NUMERATORS, DENOMINATORS
+        half = c[..., None] * (
+            self.moments[..., d, y] - self.moments[..., d, d] * c[..., None, :] / 2
+        )
+        return self.moments[..., y, y] - half - half.mT
 
 
 class ArmsTest(NamedTuple):
@@ -63,53 +69,108 @@ class ArmsTest(NamedTuple):
     loadings: list[Array]  # for each arm
 
 
-def difference(treated: Arm, control: Arm, shared: Array | None, *, relative: bool) -> ArmsTest:
-    """Welch's test of two arms. `shared` holds the moments of clusters that lie in both."""
-    gap, share = treated.minus(control), treated.total / (treated.total + control.total)
-    weights = cuped_weights(treated, control, gap, share)
-    value, gradients = dot(weights, gap), [weights, -weights]
-    size = dot(np.abs(weights), np.abs(treated.excess) + np.abs(control.excess))
-    if relative:
-        # The lift is value / baseline: the control's metric at the covariates' pooled means.
-        on_covariates = weights * (np.arange(gap.shape[-1]) > 0)
-        baseline = control.means[..., 0] - dot(on_covariates, share * gap)
-        value, size = np.where(baseline == 0, np.nan, value / baseline), size / np.abs(baseline)
-        of_baseline = [-share * on_covariates, weights - (1 - share) * on_covariates]
-        pairs = zip(gradients, of_baseline, strict=True)
-        gradients = [(a - value[..., None] * b) / baseline[..., None] for a, b in pairs]
+class TwoArms:
+    """The difference D between two arms, and the control's mean M, both adjusted by CUPED.
 
-    loadings = [treated.loadings(gradients[0]), control.loadings(gradients[1])]
-    (v1, terms1), (v0, terms0) = treated.variance(loadings[0]), control.variance(loadings[1])
-    variance, terms, n_units = v1 + v0, terms1 + terms0, treated.n_units + control.n_units
-    # Welch and Satterthwaite's degrees of freedom.
-    df = variance**2 / (v1**2 / (treated.n_units - 1) + v0**2 / (control.n_units - 1))
-    if shared is not None:
-        variance = variance + 2 * _bilinear(loadings[0], shared, loadings[1])
-        df = np.minimum(df, n_units - shared[..., PRESENT, PRESENT] - 1)
+    `shared` holds the moments of clusters that lie in both arms. Gradients are with respect to the
+    treated arm's means and to the control's.
+    """
 
-    is_exact = variance <= _ROUNDING * terms
-    value = np.where(is_exact & (np.abs(value) <= 1e-12 * size), 0.0, value)
-    stderr = np.sqrt(np.where(is_exact, 0.0, variance))
-    value = np.where(np.isfinite(value + stderr), value, np.nan)
-    df = np.where(is_exact, n_units - 2, df)
-    estimates = Estimates.of(value, stderr, df, treated.n_rows + control.n_rows)
-    return ArmsTest(estimates, variance < CANCELLATION_TOL * terms, loadings)
+    def __init__(self, treated: Arm, control: Arm, shared: Array | None = None) -> None:
+        self.treated, self.control, self.shared = treated, control, shared
+        gap, self.share = treated.minus(control), treated.totals / (treated.totals + control.totals)
+        self.weights = cuped_weights(treated, control, gap, self.share)
+        self.gap = np.where(self.weights == 0, 0.0, gap)
+        self.difference = dot(self.weights, self.gap)
+
+    @cached_property
+    def baseline(self) -> Array:
+        """M: the control's mean, moved to the covariates' means over both arms."""
+        return self.control.means[..., 0] - dot(self._on_covariates, self.gap)
+
+    def contrast(self, null: Array | None = None) -> ArmsTest:
+        """Welch's test of D, or of Fieller's D - θM for a lift whose `null` is θ."""
+        if null is None:
+            return self._welch(self.difference, [self.weights, -self.weights], 1.0)
+        return self._welch(self.difference - null * self.baseline, self._gradients(null), 1.0)
+
+    def lift(self) -> ArmsTest:
+        """L = D / M. By the delta method, its variance is that of (D - LM) / M."""
+        lift = np.where(self.baseline == 0, np.nan, self.difference / self.baseline)
+        gradients = [each / self.baseline[..., None] for each in self._gradients(lift)]
+        return self._welch(lift, gradients, 1 / np.abs(self.baseline))
+
+    def baseline_covariances(self) -> tuple[Array, Array]:
+        """Cov(D, M) and Var(M)."""
+        of_d, of_m = self.contrast().loadings, self._loadings(self._baseline_gradients)
+        return self._covariance(of_d, of_m), self._covariance(of_m, of_m)
+
+    @property
+    def _on_covariates(self) -> Array:
+        is_covariate = np.arange(self.weights.shape[-1]) > 0
+        return np.where(is_covariate & (self.weights != 0), self.weights * self.share, 0.0)
+
+    @property
+    def _baseline_gradients(self) -> list[Array]:
+        is_metric = np.arange(self.weights.shape[-1]) == 0
+        return [-self._on_covariates, is_metric + self._on_covariates]
+
+    def _gradients(self, lift: Array) -> list[Array]:
+        """Those of D - LM."""
+        pairs = zip([self.weights, -self.weights], self._baseline_gradients, strict=True)
+        return [of_d - lift[..., None] * of_m for of_d, of_m in pairs]
+
+    def _loadings(self, gradients: list[Array]) -> list[Array]:
+        return [self.treated.loadings(gradients[0]), self.control.loadings(gradients[1])]
+
+    def _covariance(self, a: list[Array], b: list[Array]) -> Array:
+        within = _bilinear(a[0], self.treated.moments, b[0]) + _bilinear(
+            a[1], self.control.moments, b[1]
+        )
+        if self.shared is None:
+            return within
+        return within + _bilinear(a[0], self.shared, b[1]) + _bilinear(b[0], self.shared, a[1])
+
+    def _welch(self, value: Array, gradients: list[Array], scale: Any) -> ArmsTest:
+        treated, control, loadings = self.treated, self.control, self._loadings(gradients)
+        (v1, terms1), (v0, terms0) = treated.variance(loadings[0]), control.variance(loadings[1])
+        variance, terms, n_units = v1 + v0, terms1 + terms0, treated.n_units + control.n_units
+        # Welch and Satterthwaite's degrees of freedom.
+        df = variance**2 / (v1**2 / (treated.n_units - 1) + v0**2 / (control.n_units - 1))
+        if self.shared is not None:
+            variance = variance + 2 * _bilinear(loadings[0], self.shared, loadings[1])
+            df = np.minimum(df, n_units - self.shared[..., PRESENT, PRESENT] - 1)
+        is_exact = variance <= _ROUNDING * terms
+        if is_exact.any():  # then a difference that is only rounding must not be infinitely sure
+            sizes = np.nan_to_num(np.abs(treated.excess) + np.abs(control.excess))
+            is_rounding = np.abs(value) <= 1e-12 * scale * dot(np.abs(self.weights), sizes)
+            value, df = (
+                np.where(is_exact & is_rounding, 0.0, value),
+                np.where(is_exact, n_units - 2, df),
+            )
+        stderr = np.sqrt(np.where(is_exact, 0.0, variance))
+        value = np.where(np.isfinite(value + stderr), value, np.nan)
+        estimates = Estimates.of(value, stderr, df, treated.n_rows + control.n_rows)
+        return ArmsTest(estimates, variance < CANCELLATION_TOL * terms, loadings)
 
 
 def cuped_weights(treated: Arm, control: Arm, gap: Array, share: Array) -> Array:
     """CUPED (Deng, Xu, Kohavi and Walker 2013) compares y - θ'x in place of y. This gives (1, -θ).
 
-    θ = Var(x)⁻¹ Cov(x, y), over both arms as one sample. `gap` is their difference in means, and
-    `share` the treated arm's part of the denominator.
+    θ = Var(x)⁻¹ Cov(x, y), over both arms as one sample, where a ratio enters as its linearised
+    value (y - R d) / mean(d). `gap` is the arms' difference in means, and `share` the treated arm's
+    part of each denominator. A covariate that is constant, or that an arm lacks, gets θ = 0.
     """
     one = np.ones((*gap.shape[:-1], 1))
     if gap.shape[-1] == 1:
         return one
     scatter = treated.scatter((share - 1) * gap) + control.scatter(share * gap)
-    squares = np.einsum("...ii->...i", treated.moments + control.moments)[..., NUMERATOR + 1 :]
-    varies = np.einsum("...ii->...i", scatter)[..., 1:] > 100 * _ROUNDING * squares
-    var_x = scatter[..., 1:, 1:] * varies[..., None] * varies[..., None, :]
-    return np.concatenate([one, -solve(var_x, scatter[..., 0, 1:])], axis=-1)
+    squares = np.einsum("...ii->...i", treated.moments + control.moments)[..., NUMERATORS]
+    varies = (np.einsum("...ii->...i", scatter) > 100 * _ROUNDING * squares)[..., 1:]
+    var_x = np.where(varies[..., None] & varies[..., None, :], scatter[..., 1:, 1:], 0.0)
+    slopes = solve(var_x, np.where(varies, scatter[..., 0, 1:], 0.0))
+    totals = treated.totals + control.totals
+    return np.concatenate([one, -slopes * totals[..., 1:] / totals[..., :1]], axis=-1)
 
 
 def welch_anova(arms: list[Arm]) -> ArmsTest:
@@ -132,4 +193,4 @@ def welch_anova(arms: list[Arm]) -> ArmsTest:
 
 
 def _bilinear(left: Array, matrix: Array, right: Array) -> Array:
-    return np.einsum("i...,...ij,j...->...", left, matrix[..., DENOMINATOR:, DENOMINATOR:], right)
+    return np.einsum("i...,...ij,j...->...", left, matrix[..., RATIOS, RATIOS], right)

@@ -15,6 +15,11 @@ from skwy._kernels.least_squares import LeastSquares
 from skwy._utils.arrays import dot, reciprocal, typical
 from skwy._utils.typing import Array
 
+#: One normal sample in a hundred has a skewness of more standard errors than this.
+_CHANCE_SIGMAS = 2.5
+#: Among fewer values, skew cannot be told from one unit that varies more than the rest.
+_FEWEST_UNITS = 10
+
 
 class ErrorShape(NamedTuple):
     """Each field has an entry for each hypothesis, which is NaN where nothing is known."""
@@ -58,9 +63,18 @@ def power_sums(a: Array) -> tuple[Array, Array, Array]:
 
 
 def skewness(residuals: Array, n: Any = None) -> Array:
-    """m₃ / m₂^1.5 of `n` residuals with mean 0, along the last axis."""
+    """m₃ / m₂^1.5 of `n` residuals with mean 0, along the last axis, if `beyond_chance`."""
     squares, n = residuals * residuals, residuals.shape[-1] if n is None else n
-    return np.sqrt(n) * dot(squares, residuals) * reciprocal(squares.sum(axis=-1) ** 1.5)
+    sample = np.sqrt(n) * dot(squares, residuals) * reciprocal(squares.sum(axis=-1) ** 1.5)
+    return beyond_chance(sample, n)
+
+
+def beyond_chance(skewness: Array, n: Any) -> Array:
+    """The skewness, or 0 where n normal values would often show as much."""
+    stderr = np.sqrt(6 * np.maximum(n - 2, 0) / ((n + 1) * (n + 3)))
+    return np.where(
+        (np.abs(skewness) > _CHANCE_SIGMAS * stderr) & (n >= _FEWEST_UNITS), skewness, 0.0
+    )
 
 
 def regression_shape(solver: LeastSquares, contrast: Contrast) -> ErrorShape:

@@ -185,6 +185,13 @@ def replace_where(
     return concatenate([old, new]).subset(np.arange(len(where)) + len(where) * where)
 
 
+def normal_equivalent(t: Array, df: Array) -> Array:
+    """The z that has the same tail area as t."""
+    if np.isinf(df).all():
+        return t
+    return -np.sign(t) * special.ndtri_exp(StudentT(np.array(1)).logsf(np.abs(t), df))
+
+
 def neg_log_p(pvalues: Any) -> Array:
     """-log p, which is finite even where p is 0."""
     return -np.log(np.maximum(pvalues, np.finfo(float).smallest_subnormal))

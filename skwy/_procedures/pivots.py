@@ -65,7 +65,8 @@ class Pivot:
     @property
     def pooled_skewness(self) -> Array:
         """γp: the skewness of the contrast, if both arms come from one distribution."""
-        return np.nan_to_num(skewness.pooled(self.contrast, *self._moments(self.null))[1])
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(skewness.pooled(self.contrast, *self._moments(self.null))[1])
 
     def t(self, null: Array) -> Array:
         """The contrast over its standard error. `null` is ... × hypotheses."""

@@ -10,12 +10,20 @@ from functools import partial
 import numpy as np
 from scipy.special import digamma
 
-from skwy._utils.checks import check_count, check_option, check_share
+from skwy._utils.checks import check_count, check_option, check_share, listing
 from skwy._utils.typing import Array
+
+_WEIGHTED = ("bonferroni", "holm", "sidak", "holm-sidak", "bh", "by")
 
 
 def adjust(
-    pvalues: Array, method: str, *, k: int = 1, n_tests: int | None = None, alpha: float = 0.05
+    pvalues: Array,
+    method: str,
+    *,
+    k: int = 1,
+    n_tests: int | None = None,
+    alpha: float = 0.05,
+    weights: Array | None = None,
 ) -> Array:
     """Adjust a vector of p-values. NaN stays NaN and does not count."""
     check_option("method", method, _rules(k, alpha))
@@ -28,15 +36,31 @@ def adjust(
     known = pvalues[~missing]
     if n_tests is not None:
         check_count("n_tests", n_tests, minimum=len(known))
+    if weights is not None:
+        check_weights("weights", weights)
+        if method not in _WEIGHTED or k != 1 or n_tests not in (None, len(known)):
+            raise ValueError(
+                f"Weights go with the methods {listing(_WEIGHTED)}, at k=1 and with a p-value for "
+                f"every test; got method={method!r}, k={k} and n_tests={n_tests}."
+            )
     adjusted = np.full(len(pvalues), np.nan)
     if len(known):
-        order = np.argsort(known)
-        result = _rules(k, alpha)[method](known[order], n_tests or len(known))
+        if weights is None:
+            order = np.argsort(known)
+            result = _rules(k, alpha)[method](known[order], n_tests or len(known))
+        else:
+            order, result = _weighted(known, weights[~missing], method)
         # Rounding must not carry a value that equals alpha over it.
         result[(result > alpha) & (result <= alpha * (1 + 1e-15))] = alpha
         known[order] = np.minimum(result, 1.0, out=result)
         adjusted[~missing] = known
     return adjusted
+
+
+def check_weights(name: str, weights: Array) -> None:
+    unfit = ~((weights > 0) & np.isfinite(weights))
+    if unfit.any():
+        raise ValueError(f"{name} must be positive and finite; got {weights[unfit][0]}.")
 
 
 def check_pvalues(name: str, pvalues: Array, advice: str = "") -> None:
@@ -60,6 +84,23 @@ def _rules(k: int, alpha: float) -> dict[str, Callable[[Array, int], Array]]:
         "bky": partial(_two_stage, alpha=alpha),
         "storey": _storey,
     }
+
+
+def _weighted(p: Array, w: Array, method: str) -> tuple[Array, Array]:
+    """The order of the tests, and their adjusted p-values in it.
+
+    With weights of mean 1, tests are ordered by p / w, and the false discovery rates apply their
+    rule to that. A family-wise rule has W / w in place of m, where W is the weight of the family,
+    or of what is left of it.
+    """
+    w, is_sidak = w / w.mean(), method.endswith("sidak")
+    with np.errstate(divide="ignore"):
+        order = np.argsort((-np.log1p(-p) if is_sidak else p) / w)
+    p, w = p[order], w[order]
+    if method in ("bh", "by"):
+        return order, _rules(1, 0.05)[method](p / w, len(p))
+    m = (w[::-1].cumsum()[::-1] if method.startswith("holm") else len(w)) / w
+    return order, _step_down(_sidak(p, m) if is_sidak else p * m)
 
 
 def _remaining(p: Array, m: int) -> Array:

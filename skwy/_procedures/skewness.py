@@ -8,19 +8,41 @@ moments m2 and m3.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from skwy._procedures.distributions import StudentT
+from skwy._procedures.distributions import StudentT, normal_equivalent
 from skwy._utils.arrays import reciprocal
 from skwy._utils.typing import Array
 
 
 def hall(t: Array, gamma: Any) -> Array:
-    """H(t) = t + γt²/3 + γ²t³/27 + γ/6, which removes an estimate's skewness γ from t (Hall 1992)."""
+    """H(t) = t + γt²/3 + γ²t³/27 + γ/6, which removes the skewness γ from t (Hall 1992)."""
     return t * (1 + gamma * t / 3 + (gamma * t) ** 2 / 27) + gamma / 6
+
+
+@dataclass(frozen=True)
+class SkewedT(StudentT):
+    """For a bootstrap of t, whose long tail would set the critical value for both sides.
+
+    The data and the draws go through one fixed, increasing map that makes the tails alike, so the
+    test stays valid whatever `skewness` is. On the short side it is H(t) - γ/6. On the long side H
+    flattens out and would hide real falls, so there it is a logarithm, which rises for ever.
+    """
+
+    skewness: Array
+
+    def score(self, statistic: Array) -> Array:
+        return super().score(self.balanced(statistic))
+
+    def balanced(self, t: Array) -> Array:
+        gamma = self.skewness
+        with np.errstate(all="ignore"):
+            long_side = -2 / gamma * np.log1p(-gamma * t / 2)
+            short_side = np.where(np.isinf(t), t, hall(t, gamma) - gamma / 6)
+            return np.where(gamma * t < 0, long_side, short_side)
 
 
 def pooled(d: Array, n: Array, m2: Sequence[Array], m3: Sequence[Array]) -> tuple[Array, Array]:
@@ -47,12 +69,7 @@ def normal_score(
     """
     deviation, gamma = pooled(d, n, m2, m3)
     own = (m3[0] / n[0] ** 2 - m3[1] / n[1] ** 2) * np.abs(t / d) ** 3
-    halfway = _z_of(hall(t, (gamma + own) / 2), df)
+    halfway = normal_equivalent(hall(t, (gamma + own) / 2), df)
     cube_root = 6 / gamma * (np.cbrt(1 + gamma * d / (2 * deviation)) - 1) + gamma / 6
     nearer = np.sign(t) * np.maximum(np.minimum(np.sign(t) * halfway, np.sign(t) * cube_root), 0)
-    return np.where(gamma * t >= -1e-9, _z_of(hall(t, gamma), df), nearer)
-
-
-def _z_of(t: Array, df: Array) -> Array:
-    """The normal score with the same tail area."""
-    return -np.sign(t) * special.ndtri_exp(StudentT(np.array(1)).logsf(np.abs(t), df))
+    return np.where(gamma * t >= -1e-9, normal_equivalent(hall(t, gamma), df), nearer)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -96,6 +96,8 @@ class Observed:
     has_stderr: Array
     bare_pvalue: Array  # as it was given, to the last digit; NaN for any other test
     pivot: Pivot | None = None  # for comparisons of arms
+    #: How the pivot's t has been corrected: see `_engine/corrections.py`.
+    skew_correction: Literal["normal score", "balanced tails"] | None = None
 
     @classmethod
     def of(
@@ -223,6 +225,10 @@ class Observed:
     def _of_lifts(self, of_lifts: Array, of_others: Array) -> Array:
         assert self.pivot is not None
         return np.where(self.pivot.is_lift == 1, of_lifts, of_others)
+
+    def with_standby_stderrs(self) -> "Observed":
+        """A hypothesis that leaves its standard error to the draws may have one standing by."""
+        return replace(self, has_stderr=self.has_stderr | ~np.isnan(self.estimates.stderr[0]))
 
     def without_stderrs(self) -> "Observed":
         """The same estimates, for which the spread of the draws is to be the standard error."""

@@ -158,6 +158,8 @@ class Resampler(BaseEstimator):
     #: Whether it has the parameters `cluster` and `strata`.
     _takes_clusters: ClassVar[bool] = False
     _takes_strata: ClassVar[bool] = False
+    #: Whether its draws are of a whole experiment, which only family-wise tests can use.
+    _is_sequential: ClassVar[bool] = False
     #: What the draws are made from, if not from the data alone.
     _needs: str | None = None
     cluster: Names

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
+from skwy._procedures.distributions import ReferenceDistribution
 from skwy._resampling.base import DrawRequest, Draws, Resampler, normal
 from skwy._utils.typing import Array, Names
 
@@ -22,7 +23,11 @@ class NormalEstimates(Draws):
     def subset(self, hypotheses: Array | slice) -> Self:
         return replace(self, root=self.root[hypotheses])
 
-    def deviations(self, block: Array) -> Array:
+    def reference(self, distribution: ReferenceDistribution) -> ReferenceDistribution:
+        """The null distribution of what is drawn, given that of a single test."""
+        return distribution
+
+    def deviations(self, block: Array, side: Array) -> Array:
         """θ* - θ, as draws × hypotheses."""
         return block @ self.root.T
 
@@ -30,10 +35,10 @@ class NormalEstimates(Draws):
 class MultiplierBootstrap(Resampler):
     """Draw the estimates from a normal distribution with their joint covariance.
 
-    The rows are read once, whatever the number of draws. It uses the correlation between the
-    tests, but does not mend skew in small samples as :class:`Bootstrap` does: with skewed metrics
-    in small arms of unequal size, it rejects far too often. It works with the built-in hypotheses
-    that have an influence function, which is all but quantiles.
+    The rows are read once, whatever the number of draws. The draws have no skew, so for means and
+    ratios of arms :class:`WestfallYoung` corrects the observed statistics for it. For any other
+    estimate, a fit warns where too few units carry it. It serves every hypothesis that has
+    influence values: the built-ins but quantiles, fitted models, and ``Estimate(influence=...)``.
 
     Parameters
     ----------

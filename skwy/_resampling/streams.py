@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
+from sklearn.utils import check_random_state
 
 from skwy._utils.typing import Array, Seed
 
@@ -18,7 +19,8 @@ def resolve_seed(random_state: Seed) -> int:
     if isinstance(random_state, Integral) and int(random_state) >= 0:
         return int(random_state)
     if random_state is None:
-        random_state = np.random.default_rng()
+        # As in scikit-learn, None means NumPy's global generator, which np.random.seed sets.
+        random_state = check_random_state(None)
     if isinstance(random_state, np.random.Generator | np.random.RandomState):
         return int.from_bytes(random_state.bytes(16), "little")
     raise ValueError(

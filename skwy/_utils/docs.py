@@ -64,8 +64,8 @@ control : object, optional
     The control arm. By default the one named 0, False or "control" in any letter case.""",
     "relative": """
 relative : bool, default=False
-    Whether to estimate the lift, treated / control - 1, by the delta method. Where the control's
-    value is negative, the lift's sign is the opposite of the difference's.""",
+    Whether to estimate the lift, treated / control - 1. Its standard error is the delta method's,
+    and its test and interval are Fieller's. Over a negative control, a positive lift is a fall.""",
     "pairs": """
 pairs : {"control", "all"}, default="control"
     Whether each arm is compared with the control, or with every other.""",
@@ -75,10 +75,10 @@ hypotheses : callable, list or dict of callables, optional
     :class:`Estimate` or p-values. A dict's keys name them. By default, :class:`Association`.""",
     "default_resampler": """
 resampler : Resampler, optional
-    How draws are made. By default :class:`StratifiedPermutation` when every hypothesis is an
-    :class:`Association`, a :class:`ScoreFunction` or a ``CrossValScore``; else
-    :class:`ClusterBootstrap` when `groups` or the hypotheses name clusters; else
-    :class:`Bootstrap`.""",
+    How draws are made. By default :class:`StratifiedPermutation` for tests of X against y, such as
+    :class:`Association` or bare p-values; :class:`MultiplierBootstrap` for results that are already
+    fitted; :class:`BlockBootstrap` for ``cov="hac"``; :class:`ClusterBootstrap` when `groups` or
+    the hypotheses name clusters; and else :class:`Bootstrap`.""",
     "optional_resampler": """
 resampler : Resampler, optional
     With one, each hypothesis's resampled p-value is adjusted. By default, the models' own are.""",
@@ -97,8 +97,16 @@ plus_one : bool, default=True
     as in Stata's ``wyoung``.
 {design}
 keep_draws : bool, default=False
-    Whether to keep `null_statistics_`.
-{workers}""",
+    Whether to keep `null_statistics_`.""",
+    "early_stopping": """
+early_stopping : bool, default=False
+    Whether to stop drawing once every decision at `alpha` is settled, so that `n_resamples` is the
+    most that is drawn. The decisions are those of endless draws but for a chance of 0.001. The
+    p-values and intervals are as rough as `n_resamples_` draws make them.""",
+    "hypothesis_weights": """
+hypothesis_weights : array-like or dict, optional
+    Each hypothesis's share of `alpha`, of which only the ratios matter: positive numbers, or a dict
+    by name or outcome in which a missing key means 1. Fix them before you see the results.""",
     "design": """
 max_failures : float, default=0.1
     The share of draws that may fail. A hypothesis that fails in more is set to NaN.
@@ -120,6 +128,8 @@ hypothesis_names_ : ndarray of str
     Unique names.
 estimates_, stderrs_, statistics_, pvalues_ : ndarray of shape (n_hypotheses,)
     The observed fits. A bare p-value has no estimate, and is its own statistic.
+scores_ : ndarray of shape (n_hypotheses,)
+    The strength of each test, as -log p before adjustment. Larger is stronger.
 resampled_pvalues_ : ndarray of shape (n_hypotheses,)
     Each hypothesis's own resampled p-value, unadjusted. Only with a resampler.
 {fitted_draws}

@@ -56,6 +56,16 @@ def collecting(*, adopt: bool = False) -> Iterator[Records]:
             warn_at_caller(message, SkwyWarning)
 
 
+@contextmanager
+def discarding() -> Iterator[None]:
+    """Drop the warnings of a provisional result."""
+    token = _collector.set(_Collector({}, adopts=False))
+    try:
+        yield
+    finally:
+        _collector.reset(token)
+
+
 def as_frame(records: Records) -> pd.DataFrame:
     """`warnings_`: a row for each hypothesis that a warning concerns, or one row with None."""
     rows = [
@@ -73,3 +83,10 @@ def warn_at_caller(message: str, category: type[Warning]) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def concerned(*codes: str) -> set[str]:
+    """The hypotheses that the fit in progress has warned of under any of these codes."""
+    collector = _collector.get()
+    records = collector.records.items() if collector else []
+    return {name for (code, _), names in records if code in codes for name in names}

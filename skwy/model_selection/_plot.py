@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from skwy._estimators.plots import axes_or_new, label_rows
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -18,8 +20,9 @@ _NAME_WIDTH = 36
 def plot_models(models: pd.DataFrame, label: str, alpha: float, ax: "Axes | None") -> "Axes":
     """A line for each row of `models`, from the top, with its `value`, `pvalue` and `is_best`."""
     names = [textwrap.fill(name, _NAME_WIDTH, max_lines=2) for name in models.index]
-    if ax is None:
-        ax = _new_axes(height=1.3 + 0.2 * len(names) * (1.5 + any("\n" in name for name in names)))
+    ax = axes_or_new(
+        ax, height=1.3 + 0.2 * len(names) * (1.5 + any("\n" in name for name in names))
+    )
     rows = np.arange(len(models))
     for chosen, color, fill, meaning in [
         (models.is_best, _BEST, _BEST, f"in the best set at alpha = {alpha:g}"),
@@ -29,7 +32,7 @@ def plot_models(models: pd.DataFrame, label: str, alpha: float, ax: "Axes | None
         if shown.any():
             ax.plot(models.value[shown], rows[shown], "o", ms=7, c=color, mfc=fill, label=meaning)
     # Names are the user's text, in which a dollar sign is no formula.
-    ax.set_yticks(rows, names, parse_math=False)
+    label_rows(ax, rows, names)
     ax.set(xlabel=label, ylim=(len(models) - 0.5, -0.5))
     ax.grid(axis="y", color="0.9")
     ax.set_axisbelow(True)
@@ -44,11 +47,3 @@ def _described(pvalue: float) -> str:
     if np.isnan(pvalue):
         return "failed"
     return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.2g}"
-
-
-def _new_axes(height: float) -> "Axes":
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("plot() needs matplotlib: pip install matplotlib") from error
-    return pyplot.subplots(figsize=(7.2, height), layout="constrained")[1]

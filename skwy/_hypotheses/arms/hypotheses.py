@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from skwy._data.sample import Sample
 from skwy._hypotheses.arms.layout import ArmsHypothesis
 from skwy._hypotheses.arms.means import BoundMeans
+from skwy._hypotheses.arms.metrics import Columns
 from skwy._hypotheses.arms.quantiles import BoundQuantiles
 from skwy._hypotheses.base import for_each_outcome, named_columns
 from skwy._utils.checks import as_names, check_flags, check_share
@@ -32,7 +33,8 @@ class MeanDifference(ArmsHypothesis):
     {control}
     covariates : str, list of str or dict, optional
         Columns measured before the experiment, for CUPED, or a dict from metric to its own. Their
-        slopes are fitted on the two compared arms together. A row that lacks one is left out.
+        slopes are fitted on the two compared arms together. A missing one takes the mean of the
+        rest, so new users stay in.
     {relative}
     {subgroups}
     {pairs}
@@ -73,9 +75,8 @@ class MeanDifference(ArmsHypothesis):
     def _bind(self, sample: Sample) -> BoundMeans:
         check_flags(relative=self.relative)
         metrics = self._metrics(self.metrics, sample, named_columns(self.covariates))
-        covariates = [
-            as_names(each) for each in for_each_outcome("covariates", self.covariates, metrics)
-        ]
+        given = for_each_outcome("covariates", self.covariates, metrics)
+        covariates: list[list[Columns]] = [[(name,) for name in as_names(each)] for each in given]
         return BoundMeans(self, sample, [(m, (m,)) for m in metrics], covariates, self.relative)
 
 
@@ -89,6 +90,10 @@ class RatioDifference(ArmsHypothesis):
     ratios : dict
         From a name to the columns ``(numerator, denominator)``.
     {control}
+    covariates : str, tuple, list or dict, optional
+        For CUPED: a column, or a tuple ``(numerator, denominator)``, measured before the
+        experiment; a list of such; or a dict from a ratio's name to its own. A missing one takes
+        the mean of the rest.
     {relative}
     {subgroups}
     {pairs}
@@ -110,6 +115,7 @@ class RatioDifference(ArmsHypothesis):
         ratios: Mapping[str, tuple[str, str]],
         *,
         control: Any = None,
+        covariates: Any = None,
         relative: bool = False,
         subgroups: Names = None,
         pairs: Pairs = "control",
@@ -119,6 +125,7 @@ class RatioDifference(ArmsHypothesis):
         self.variant = variant
         self.ratios = ratios
         self.control = control
+        self.covariates = covariates
         self.relative = relative
         self.subgroups = subgroups
         self.pairs = pairs
@@ -134,7 +141,19 @@ class RatioDifference(ArmsHypothesis):
                 "ratios must be a dict from a name to (numerator, denominator); got "
                 f"{self.ratios!r}."
             )
-        return BoundMeans(self, sample, ratios, [], self.relative)
+        each = for_each_outcome("covariates", self.covariates, [name for name, _ in ratios])
+        return BoundMeans(self, sample, ratios, list(map(_ratio_covariates, each)), self.relative)
+
+
+def _ratio_covariates(given: Any) -> list[Columns]:
+    several = given if isinstance(given, list) else [] if given is None else [given]
+    covariates = [tuple(as_names(one)) for one in several]
+    if any(len(columns) not in (1, 2) for columns in covariates):
+        raise ValueError(
+            "A covariate is a column or a tuple (numerator, denominator), and several go in a "
+            f"list; got {given!r}."
+        )
+    return covariates
 
 
 @fill

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -10,12 +11,13 @@ import numpy as np
 
 from skwy._data.column import read_arms
 from skwy._data.sample import Sample
-from skwy._hypotheses.base import BoundHypothesis, Builtin, nulls, sides
-from skwy._hypotheses.info import HypothesisInfo, Label, short_names
+from skwy._hypotheses.base import BoundHypothesis, Builtin, named_columns, nulls, sides
+from skwy._hypotheses.info import Caution, HypothesisInfo, Label, short_names
 from skwy._hypotheses.linear.terms import check_indicators
 from skwy._hypotheses.stacking import stacked_kernel
 from skwy._kernels.sums import Kernel
 from skwy._procedures.distributions import ReferenceDistribution, StudentT
+from skwy._procedures.pivots import Pivot
 from skwy._procedures.statistics import Estimates, Observed
 from skwy._resampling.base import Draws
 from skwy._resampling.reassignments import Reassignments
@@ -42,6 +44,10 @@ class ArmsHypothesis(Builtin):
 
     @abstractmethod
     def _bind(self, sample: Sample) -> "BoundArms": ...
+
+    def _rows_used(self, sample: Sample) -> Array:
+        outcomes = named_columns(vars(self).get("ratios") or vars(self).get("metrics")) or None
+        return sample.complete_rows([str(self.variant), *as_names(self.subgroups)], any_of=outcomes)
 
     def _metrics(self, metrics: Names, sample: Sample, roles: list[str]) -> list[str]:
         roles = [*roles, str(self.variant), *as_names(self.subgroups)]
@@ -79,12 +85,16 @@ class BoundArms(BoundHypothesis, ABC):
         self.cell_rows: list[Array] = []
         self.comparisons: list[Comparison] = []
         self.labels: list[Label] = []
+        # A metric with two labels is named for the later one, like ok[Yes].
+        shown = {name: name for name, _ in metrics}
+        plain = [name for name, columns in metrics if columns == (name,)]
+        shown |= zip(plain, sample.outcome_names(plain), strict=True)
         for segment, rows in sample.segments(hypothesis.subgroups):
             first, arms = len(self.cell_rows), column.values[rows]
             self.cell_rows += [rows[arms == arm] for arm in range(len(self.arms))]
             self.comparisons += [tuple(first + arm for arm in pair) for pair in pairs]
             self.labels += [
-                Label(name, term, segment, columns, quantile=q)
+                Label(shown[name], term, segment, columns, quantile=q)
                 for term in self.terms
                 for q in quantiles
                 for name, columns in metrics
@@ -92,12 +102,19 @@ class BoundArms(BoundHypothesis, ABC):
         #: The hypotheses of each comparison.
         self.index = np.arange(len(self.labels)).reshape(len(self.comparisons), -1)
         self.outcomes = list(dict.fromkeys(name for _, columns in metrics for name in columns))
-        self.covariates, self.null = covariates, nulls(hypothesis.null, self.labels)
+        self.covariates, self.null = (
+            covariates,
+            nulls(_by_label(hypothesis.null, shown), self.labels),
+        )
+        self.alternative = _by_label(hypothesis.alternative, shown)
 
     @cached_property
     def observed(self) -> Observed:
-        side = sides(self.hypothesis.alternative, len(self.labels), self.labels)
-        return Observed.of(self._estimates(), self._distribution(side), self.null, self.has_stderr)
+        side = sides(self.alternative, len(self.labels), self.labels)
+        observed = Observed.of(
+            self._estimates(), self._distribution(side), self.null, self.has_stderr
+        )
+        return replace(observed, pivot=self._pivot())
 
     @cached_property
     def info(self) -> HypothesisInfo:
@@ -106,6 +123,9 @@ class BoundArms(BoundHypothesis, ABC):
             # With its metric in it, a stored name stays the same when a metric is added.
             names=short_names(self.labels, keep_outcome=True),
             reasons=self._reasons(),
+            cautions=self._cautions(),
+            details=self._details(),
+            can_tie=not self.has_stderr,
             outcomes=self.outcomes,
             terms={term: [self.variant] for term in self.terms},
             covariates=self.covariates,
@@ -120,7 +140,7 @@ class BoundArms(BoundHypothesis, ABC):
             return None
 
         def kernel_on(stack: Sample, picks: RowDraws) -> Kernel | None:
-            stacked = self.hypothesis._bind(stack)
+            stacked = self._rebound(stack)
             return stacked.kernel(picks) if stacked.labels == self.labels else None
 
         roles = [
@@ -145,6 +165,28 @@ class BoundArms(BoundHypothesis, ABC):
 
     @abstractmethod
     def _row_kernel(self, draws: RowDraws) -> Kernel | None: ...
+
+    @abstractmethod
+    def _cautions(self) -> list[Caution]: ...
+
+    @abstractmethod
+    def _by_cell(self) -> tuple[Array, Array]:
+        """Each cell's value and its number of rows, as cells × the hypotheses of a comparison."""
+
+    def _details(self) -> dict[str, Array]:
+        (values, sizes), (treated, control) = self._by_cell(), np.transpose(self.comparisons)[:2]
+        return {
+            "control_value": values[control].ravel(),
+            "treated_value": values[treated].ravel(),
+            "n_control": sizes[control].ravel(),
+            "n_treated": sizes[treated].ravel(),
+        }
+
+    def _pivot(self) -> Pivot | None:
+        return None
+
+    def _rebound(self, sample: Sample) -> "BoundArms":
+        return self.hypothesis._bind(sample)
 
     def _distribution(self, side: Array) -> ReferenceDistribution:
         return StudentT(side)
@@ -175,3 +217,10 @@ class BoundArms(BoundHypothesis, ABC):
                 f"{listing(self.arms)}."
             )
         return found[0] if found else 0
+
+
+def _by_label(setting: Any, shown: dict[str, str]) -> Any:
+    """A setting by metric, in which a column's name stands for its metric's label."""
+    if not isinstance(setting, Mapping):
+        return setting
+    return {shown.get(str(key), key): value for key, value in setting.items()}

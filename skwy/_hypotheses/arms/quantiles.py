@@ -6,11 +6,20 @@ import numpy as np
 
 from skwy._data.sample import Sample
 from skwy._hypotheses.arms.layout import ArmsHypothesis, BoundArms
+from skwy._hypotheses.info import Caution
 from skwy._kernels.sums import Kernel
 from skwy._procedures.statistics import Estimates
 from skwy._resampling.rows import RowDraws
 from skwy._utils.arrays import CACHE, chunks
 from skwy._utils.typing import Array
+
+#: The draws' spread is a standard error only with this many values beyond the quantile in each arm.
+_FEW_BEYOND = 10
+#: A quantile's rank varies by √(n q (1 - q)). A tie this many times as long makes it jump in steps.
+_HEAVY_TIE = 1.5
+_REMEDY = (
+    "If the arms were assigned at random, permute them with StratifiedPermutation({variant!r})."
+)
 
 
 class BoundQuantiles(BoundArms):
@@ -34,12 +43,49 @@ class BoundQuantiles(BoundArms):
         )
 
     def _reasons(self) -> Mapping[int, str]:
-        return dict.fromkeys(np.flatnonzero(np.isnan(self.observed.value)), "empty in an arm")
+        is_constant = np.fmax.reduce(self.values, axis=1) == np.fmin.reduce(self.values, axis=1)
+        constant = np.flatnonzero(np.resize(is_constant, len(self.null))).tolist()
+        empty = np.flatnonzero(np.isnan(self.observed.value)).tolist()
+        return dict.fromkeys(constant, "constant") | dict.fromkeys(empty, "empty in an arm")
+
+    def _cautions(self) -> list[Caution]:
+        is_far, is_tied = np.zeros((2, len(self.orders), len(self.q), len(self.values)), dtype=bool)
+        for cell, metric in np.ndindex(len(self.orders), len(self.values)):
+            values, q = self.values[metric, self.orders[cell][metric]], self.q
+            if n := len(values):
+                near = values[np.array([np.floor((n - 1) * q), np.ceil((n - 1) * q)], dtype=int)]
+                n_tied = (values.searchsorted(near, "right") - values.searchsorted(near)).max(
+                    axis=0
+                )
+                is_far[cell, :, metric] = n * np.minimum(q, 1 - q) < _FEW_BEYOND - 1e-9
+                is_tied[cell, :, metric] = n_tied - 1 > _HEAVY_TIE * np.sqrt(n * q * (1 - q))
+        causes = {
+            "far-quantile": (is_far, f"have fewer than {_FEW_BEYOND} values beyond them in an arm"),
+            "tied-quantile": (is_tied, "lie on a value that many rows share"),
+        }
+        cautions, remedy = [], _REMEDY.format(variant=self.variant)
+        for code, (by_cell, cause) in causes.items():
+            where = by_cell[np.array(self.comparisons)].any(axis=1).ravel()
+            message = (
+                f"The quantiles of {{names}} {cause}, so a bootstrap rejects too often. {remedy}"
+            )
+            if (where := where & ~np.isnan(self.observed.value)).any():
+                cautions.append(
+                    Caution(code, message, np.flatnonzero(where).tolist(), unless_permuted=True)
+                )
+        return cautions
+
+    def _by_cell(self) -> tuple[Array, Array]:
+        values, sizes = self._quantiles(
+            np.ones((1, self.sample.n_rows), np.uint8), lambda rows: rows
+        )
+        return values.reshape(len(values), -1), sizes.reshape(len(sizes), -1)
 
     def _row_kernel(self, draws: RowDraws) -> Kernel:
         return lambda block: self._differences(block, draws.units_of)
 
-    def _differences(self, block: Array, units_of: Callable[[Array], Array]) -> Estimates:
+    def _quantiles(self, block: Array, units_of: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """The quantiles, and the numbers of rows, as cells × draws × quantiles × metrics."""
         shape = len(self.orders), len(block), len(self.q), len(self.values)
         quantiles, sizes = np.full(shape, np.nan), np.zeros(shape)
         for cell, metric in np.ndindex(shape[0], shape[3]):
@@ -47,9 +93,13 @@ class BoundQuantiles(BoundArms):
             units, values = units_of(order), self.values[metric]
             for draws in chunks(len(block), CACHE // len(order)) if len(order) else []:
                 at = cell, draws, slice(None), metric
-                quantiles[at], sizes[at] = _quantiles(
+                quantiles[at], sizes[at] = _repeated_quantiles(
                     values, order, block[draws].take(units, axis=1), self.q
                 )
+        return quantiles, sizes
+
+    def _differences(self, block: Array, units_of: Callable[[Array], Array]) -> Estimates:
+        quantiles, sizes = self._quantiles(block, units_of)
         value = np.hstack(
             [(quantiles[t] - quantiles[c]).reshape(len(block), -1) for t, c in self.comparisons]
         )
@@ -64,7 +114,9 @@ def _sorted_rows(values: Array, rows: Array) -> Array:
     return rows[np.argsort(values[rows])]
 
 
-def _quantiles(values: Array, order: Array, counts: Array, q: Array) -> tuple[Array, Array]:
+def _repeated_quantiles(
+    values: Array, order: Array, counts: Array, q: Array
+) -> tuple[Array, Array]:
     """NumPy's default quantiles (draws × q) of repeated values, and how many there are."""
     running = counts.cumsum(dtype=np.int64)  # over all draws in turn, so that one search serves
     ends = running[len(order) - 1 :: len(order), None]
