@@ -1,5 +1,6 @@
 """The hypotheses of one fit, bound to the data and named."""
 
+import copy
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -10,8 +11,10 @@ import numpy as np
 from skwy._data.sample import Dataset, Sample
 from skwy._hypotheses.base import BoundHypothesis, Builtin
 from skwy._hypotheses.callables import BoundCallable
+from skwy._hypotheses.fitted import FittedModel
+from skwy._hypotheses.fitted.libraries import holds_several_fits, is_fitted_result
 from skwy._hypotheses.info import Label
-from skwy._hypotheses.results import read
+from skwy._hypotheses.mistakes import check_function, check_not_a_model
 from skwy._kernels.influence import Influence
 from skwy._parallel.capture import Caught, capturing
 from skwy._procedures.statistics import Observed
@@ -30,27 +33,56 @@ class Member(NamedTuple):
     hypothesis: BoundHypothesis
     positions: slice  # in the family
     refit: Callable[[Dataset], Any]
+    #: Whether lifts are tested by their contrasts, to which a refit must then be turned.
+    tests_contrasts: bool = False
 
 
 class Family:
     """`for_tests` is False where the estimates themselves are to be bootstrapped."""
 
     def __init__(self, hypotheses: Listed, sample: Sample, *, for_tests: bool) -> None:
-        self.sample, self.size = sample, 0
+        self.sample, self.size, self.for_tests = sample, 0, for_tests
         self.members: list[Member] = []
         #: The warnings of the user's code on the observed data.
         self.caught: Caught = {}
+        self._listed = hypotheses
         for number, (key, function) in enumerate(hypotheses):
             title = _title(function, number) if key is None else key
             hypothesis, refit = self._bind(title, function)
-            if for_tests and hypothesis.observed.has_lifts:
-                hypothesis, refit = hypothesis.as_contrasts(), partial(_refit_contrasts, refit)
+            has_lifts = for_tests and hypothesis.observed.has_lifts
+            hypothesis = hypothesis.as_contrasts() if has_lifts else hypothesis
             start, self.size = self.size, self.size + len(hypothesis.observed)
-            self.members.append(Member(title, hypothesis, slice(start, self.size), refit))
-        self.infos = [member.hypothesis.info for member in self.members]
-        self.observed = Observed.concatenate([m.hypothesis.observed for m in self.members])
+            self.members.append(
+                Member(title, hypothesis, slice(start, self.size), refit, has_lifts)
+            )
+        self._gather()
         keyed = [key is not None for key, _ in hypotheses]
         self.names = np.array(_unique_names(self.members, keyed), dtype=object)
+
+    def _gather(self) -> None:
+        self.infos = [member.hypothesis.info for member in self.members]
+        self.observed = Observed.concatenate([m.hypothesis.observed for m in self.members])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers refit the members, and have no use for models that were fitted beforehand."""
+        return vars(self) | {"_listed": []}
+
+    def on(self, sample: Sample) -> "Family":
+        """The same hypotheses, bound to another sample."""
+        return Family(self._listed, sample, for_tests=self.for_tests)
+
+    def with_callables(self, change: Callable[[BoundCallable, str], BoundCallable]) -> "Family":
+        """The family with ``change(hypothesis, title)`` in place of each callable."""
+        family = copy.copy(self)
+        family.members, family._listed = list(self.members), self._listed
+        for number, member in enumerate(self.members):
+            if isinstance(member.hypothesis, BoundCallable):
+                changed = change(member.hypothesis, member.title)
+                is_new = changed is not member.hypothesis
+                tested = changed.as_contrasts() if is_new and member.tests_contrasts else changed
+                family.members[number] = member._replace(hypothesis=tested)
+        family._gather()
+        return family
 
     def labels(self) -> list[Label]:
         return [
@@ -115,36 +147,42 @@ class Family:
         except Exception as error:
             error.add_note(f"This came from the hypothesis {title!r}, on the observed data.")
             raise
-        return bound, bound.call
+        return bound if self.for_tests else bound.with_estimates(), bound.call
 
 
 def listed(hypotheses: Any) -> Listed:
     if isinstance(hypotheses, Mapping):
-        return [(str(key), function) for key, function in hypotheses.items()]
+        return [(str(key), _as_callable(function)) for key, function in hypotheses.items()]
+    if holds_several_fits(hypotheses):
+        hypotheses = hypotheses.to_list()
     several = isinstance(hypotheses, list | tuple | np.ndarray)
-    return [(None, function) for function in (hypotheses if several else [hypotheses])]
+    return [(None, _as_callable(one)) for one in (hypotheses if several else [hypotheses])]
+
+
+def _as_callable(hypothesis: Any) -> Any:
+    return FittedModel(hypothesis) if is_fitted_result(hypothesis) else hypothesis
 
 
 def check_hypotheses(hypotheses: Listed) -> None:
     if not hypotheses:
         raise ValueError("hypotheses is empty: give at least one.")
     for _, function in hypotheses:
+        check_not_a_model(function)
         if not callable(function) or isinstance(function, type):
+            is_test = isinstance(function, float) or hasattr(function, "pvalue")
             raise TypeError(
-                "A hypothesis must be a function h(X, y) or an instance such as "
+                "A hypothesis must be a function h(X, y), a fitted model, or an instance such as "
                 f"Regression('treat'); got {function!r}."
+                + " For p-values that you already have, call adjust_pvalues(pvalues)."
+                * is_test
             )
+        own = function.fit if isinstance(function, FittedModel) else function
+        if callable(own) and not isinstance(own, Builtin):
+            check_function(own)
 
 
 def _rebind(builtin: Builtin, reserved: list[str], data: Dataset) -> BoundHypothesis:
     return builtin._estimate(Sample(*data).reserving(reserved))
-
-
-def _refit_contrasts(refit: Callable[[Dataset], Any], data: Dataset) -> BoundHypothesis:
-    drawn = BoundHypothesis()
-    observed, drawn.info = read(refit(data))
-    drawn.observed = observed.as_contrasts(in_a_draw=True)
-    return drawn
 
 
 def _title(function: Callable, number: int) -> str:

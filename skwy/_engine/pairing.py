@@ -1,23 +1,32 @@
 """Pair the hypotheses with a resampler: choose it, give it its design, and make its draws."""
 
 import copy
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from skwy._data.column import holds_numbers
+from skwy._data.column import holds_numbers, read_either
 from skwy._data.sample import Sample
+from skwy._engine.column_names import keeping_names
+from skwy._engine.defaults import default_after_call, default_before_call
 from skwy._engine.design_checks import check_design
 from skwy._engine.family import Family, Listed, Member
 from skwy._hypotheses.base import Builtin, Hypothesis
 from skwy._hypotheses.callables import BoundCallable
+from skwy._hypotheses.fitted import FittedModel
+from skwy._hypotheses.fitted.libraries import as_fit
+from skwy._hypotheses.fitted.rows import restore_index
 from skwy._kernels.influence import covariance_root
-from skwy._resampling.base import DrawRequest, Draws, Resampler
+from skwy._resampling.base import DrawRequest, Draws, Resampler, UserDraws
 from skwy._resampling.reassignments import StratifiedPermutation
-from skwy._resampling.rows import BlockBootstrap, Bootstrap, ClusterBootstrap
 from skwy._utils.checks import as_names, listing
 from skwy._utils.typing import Array, Data
 from skwy.exceptions import DesignError
+
+#: The `Resampler._needs` of those that draw from the estimates' joint covariance.
+_INFLUENCE = "influence"
 
 
 def permutes_by_default(hypotheses: Listed) -> bool:
@@ -30,7 +39,10 @@ def read_sample(
     """The data, less the rows that lack a cluster or stratum and that no hypothesis uses."""
     builtins = [h for _, h in hypotheses if isinstance(h, Builtin) and h._has_kernels]
     if len(builtins) < len(hypotheses):  # nothing is known of the rows that a callable uses
-        return Sample(X, y, groups, strata)
+        sample = Sample(X, y, groups, strata)
+        if any(isinstance(h, FittedModel) and h._is_fitted for _, h in hypotheses):
+            restore_index(sample, X, y)
+        return sample
     design = [name for builtin in builtins for name in builtin._cluster_columns]
     for names in resampler._design_columns if isinstance(resampler, Resampler) else []:
         design += as_names(names)
@@ -50,11 +62,8 @@ def choose_resampler(
     named = {n for _, h in hypotheses if isinstance(h, Hypothesis) for n in h._cluster_columns}
     if given is None and may_permute and permutes_by_default(hypotheses):
         given = StratifiedPermutation()
-    elif given is None and (sample.clusters or named):
-        given = ClusterBootstrap()
     elif given is None:
-        is_series = any(isinstance(h, Hypothesis) and h._is_time_series for _, h in hypotheses)
-        given = BlockBootstrap() if is_series and not sample.strata else Bootstrap()
+        given = default_before_call(hypotheses, sample, has_clusters=bool(sample.clusters or named))
     elif not isinstance(given, Resampler):
         raise TypeError(
             f"resampler must be an instance of a Resampler, such as Bootstrap(); got {given!r}."
@@ -62,17 +71,7 @@ def choose_resampler(
     if not isinstance(getattr(given, "imposes_null", None), bool | np.bool_):
         raise TypeError(f"{type(given).__name__} must set imposes_null to True or False.")
     resampler = copy.copy(given)
-    if (
-        isinstance(resampler, ClusterBootstrap)
-        and resampler.cluster is None
-        and not sample.clusters
-    ):
-        if len(named) > 1:
-            raise DesignError(
-                f"The hypotheses name several clusters, {listing(sorted(named))}. Give the widest "
-                "to ClusterBootstrap."
-            )
-        resampler.cluster = next(iter(named), None)
+    _take_cluster(resampler, named, sample)
     if sample.strata and (resampler._is_custom or not resampler._takes_strata):
         raise DesignError(
             f"{type(resampler).__name__} cannot draw within strata. Drop strata=, or use "
@@ -81,24 +80,54 @@ def choose_resampler(
     return resampler, sample.with_design(*resampler._design_columns)
 
 
+def _take_cluster(resampler: Resampler, named: set[str], sample: Sample) -> bool:
+    """Give a resampler that has no clusters those that the hypotheses name, and say if it did."""
+    takes_one = resampler._takes_clusters and not resampler._is_custom
+    if not named or not takes_one or resampler.cluster is not None or sample.clusters:
+        return False
+    if len(named) > 1:
+        raise DesignError(
+            f"The hypotheses name several clusters, {listing(sorted(named))}. Give the widest "
+            f"to {type(resampler).__name__}, as cluster=."
+        )
+    (name,) = named
+    if isinstance(resampler, StratifiedPermutation):  # what varies in clusters was assigned by row
+        moved = as_names(resampler.columns) or (sample.y.names if sample.y else [])
+        clusters = sample.named_clusters(name)
+        if not all(clusters.holds_constant(sample.read(n, read_either).values) for n in moved):
+            return False
+    resampler.cluster = name
+    return True
+
+
 def settle_resampler(
     resampler: Resampler, family: Family, *, is_default: bool
 ) -> tuple[Resampler, Family]:
     """The resampler and the family, now that it is known what the hypotheses return."""
-    y = family.sample.y
-    if is_default and family.observed.are_bare_pvalues and y and len(y.names) == 1:
-        resampler = StratifiedPermutation(cluster=getattr(resampler, "cluster", None))
+    sample = family.sample
+    named = {info.cluster for info in family.infos if info.cluster and info.cluster in sample}
+    if is_default:
+        resampler = default_after_call(resampler, family, has_clusters=bool(named))
+    if _take_cluster(resampler, named, sample):
+        family = family.on(sample.with_design(*resampler._design_columns))
+    if not resampler.imposes_null and family.observed.are_bare_pvalues:
+        family = family.with_callables(lambda bound, _: bound.with_estimates())
+    _check_resampler(resampler, family)
+    if _needs_influence(resampler):
+        family = family.with_callables(BoundCallable.with_clustered_stderrs)
     return resampler, family
 
 
 def make_draws(
     resampler: Resampler, family: Family, n_resamples: int, seed: int, *, strict: bool
 ) -> Draws:
-    _check_resampler(resampler, family)
+    """The draws, for a resampler and a family that `settle_resampler` has given."""
     request = draw_request(family, n_resamples, seed)
     draws = (
         Resampler._draws(resampler, request) if resampler._is_custom else resampler._draws(request)
     )
+    if isinstance(draws, UserDraws):
+        draws = replace(draws, make=partial(keeping_names, draws.make, family.sample))
     check_design(family, draws, type(resampler).__name__, strict=strict)
     return draws
 
@@ -121,16 +150,33 @@ def draw_request(family: Family, n_resamples: int, seed: int) -> DrawRequest:
     )
 
 
+def _needs_influence(resampler: Resampler) -> bool:
+    return not resampler._is_custom and _INFLUENCE in (resampler._needs or "")
+
+
 def _check_resampler(resampler: Resampler, family: Family) -> None:
     """Refuse hypotheses that lack what the resampler needs."""
     name = type(resampler).__name__
     if not resampler.imposes_null:
         _check_recentring(family, name)
-    callables = [m.title for m in family.members if isinstance(m.hypothesis, BoundCallable)]
-    if callables and resampler._needs and not resampler._is_custom:
+    if _needs_influence(resampler):
+        return  # a callable that has none says so when it is asked
+    titles = []
+    for member in family.members:
+        if not isinstance(member.hypothesis, BoundCallable):
+            continue
+        titles.append(member.title)
+        if isinstance(model := member.hypothesis.function, FittedModel) and model._is_fitted:
+            raise DesignError(
+                f"The model of {listing(family.names[member.positions], 3)} is already fitted, so "
+                f"it cannot be fitted again on the draws of {name}. Use MultiplierBootstrap, or "
+                "give a function that fits it, with your options, such as "
+                f"FittedModel({as_fit(model.fit).as_function()})."
+            )
+    if titles and resampler._needs and not resampler._is_custom:
         raise DesignError(
             f"{name} needs {resampler._needs}, which only built-in hypotheses such as Regression "
-            f"and Mean have; {listing(callables)} cannot give them. Use Bootstrap or "
+            f"and Mean have; {listing(titles)} cannot give them. Use Bootstrap or "
             "StratifiedPermutation."
         )
 
@@ -142,7 +188,8 @@ def _check_recentring(family: Family, resampler: str) -> None:
             raise DesignError(
                 f"{member.title!r} returns bare p-values, which cannot be recentred on the draws "
                 f"of {resampler}. Return Estimate(value, stderr, df=...), or use a resampler that "
-                "imposes the null, such as StratifiedPermutation."
+                "imposes the null, such as StratifiedPermutation('treat'), which shuffles the "
+                "column that you name."
             )
     observed = family.observed
     unfit = {"an F test": ~observed.distribution.has_estimate, "null=None": np.isnan(observed.null)}

@@ -4,14 +4,17 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.ma import MaskedArray
 
 from skwy._data.sample import Dataset
 from skwy._engine.family import Member
+from skwy._hypotheses.callables import BoundCallable, Part
 from skwy._hypotheses.estimate import Estimate
-from skwy._hypotheses.results import read
+from skwy._hypotheses.info import HypothesisInfo
+from skwy._hypotheses.results import read, resolved, split
 from skwy._procedures.distributions import neg_log_p
 from skwy._procedures.statistics import Estimates
-from skwy._utils.checks import as_names
+from skwy._utils.checks import as_names, listing
 from skwy._utils.typing import Array
 
 
@@ -19,24 +22,61 @@ def refit(
     members: list[Member], datasets: Iterator[Dataset], n_draws: int, exceptions: dict[int, str]
 ) -> list[Estimates]:
     """Each member's estimates. Its first exception goes in `exceptions`, under its position."""
-    recorders = [(member, Recorder(member, n_draws)) for member in members]
+    recorders = [(member, _recorder(member, n_draws)) for member in members]
     for draw, data in enumerate(datasets):
         for member, recorder in recorders:
             try:  # each callable gets data of its own, which it may change
-                recorder.record(draw, member.refit(data if member is members[-1] else data.copy()))
+                own = data if member is members[-1] else data.copy()
+                recorder.record(draw, member.refit(own), own)
             except MemoryError:
                 raise
             except Exception as error:
-                recorder.rows[draw] = np.nan
+                recorder.fail(draw)
                 exceptions.setdefault(member.positions.start, f"{type(error).__name__}: {error}")
-    return [Estimates(*recorder.rows.swapaxes(0, 1)) for _, recorder in recorders]
+    return [recorder.estimates() for _, recorder in recorders]
+
+
+def _recorder(member: Member, n_draws: int) -> "Recorder | Recorders":
+    hypothesis = member.hypothesis
+    if isinstance(hypothesis, BoundCallable) and () not in hypothesis.parts:
+        return Recorders(hypothesis, n_draws, member.tests_contrasts)
+    return Recorder(Part(hypothesis.observed, hypothesis.info), n_draws, member.tests_contrasts)
+
+
+class Recorders:
+    """The results of a callable that returns a list or a dict."""
+
+    def __init__(self, hypothesis: BoundCallable, n_draws: int, as_contrasts: bool) -> None:
+        self.by_path = {
+            path: Recorder(part, n_draws, as_contrasts) for path, part in hypothesis.parts.items()
+        }
+        self.is_keyed = all(isinstance(step, str) for path in self.by_path for step in path)
+
+    def record(self, draw: int, result: Any, data: Dataset) -> None:
+        """A key that a draw lacks fails alone. In a list, nothing tells which result is absent."""
+        results = split(result)
+        if results.keys() != self.by_path.keys() and not self.is_keyed:
+            raise ValueError(
+                f"it returned a different list of results: {len(results)} for a draw, and "
+                f"{len(self.by_path)} for the data"
+            )
+        for path, recorder in self.by_path.items():
+            if path in results:
+                recorder.record(draw, results[path], data)
+
+    def fail(self, draw: int) -> None:
+        for recorder in self.by_path.values():
+            recorder.fail(draw)
+
+    def estimates(self) -> Estimates:
+        return Estimates.concatenate([one.estimates() for one in self.by_path.values()], axis=1)
 
 
 class Recorder:
-    """One callable's results. `rows` is draws × the fields of `Estimates` × hypotheses."""
+    """One result in each draw. `rows` is draws × the fields of `Estimates` × hypotheses."""
 
-    def __init__(self, member: Member, n_draws: int) -> None:
-        observed, self.info = member.hypothesis.observed, member.hypothesis.info
+    def __init__(self, part: Part, n_draws: int, as_contrasts: bool) -> None:
+        (observed, self.info), self.as_contrasts = part, as_contrasts
         self.size, self.are_bare = len(observed), observed.are_bare_pvalues
         self.has_stderr = bool(observed.has_stderr.all())
         self.rows = np.full((n_draws, 5 if self.are_bare else 4, self.size), np.nan)
@@ -44,7 +84,13 @@ class Recorder:
         self.keys = self.info.labels or self.info.names
         self.positions = {key: position for position, key in enumerate(self.keys or [])}
 
-    def record(self, draw: int, result: Any) -> None:
+    def fail(self, draw: int) -> None:
+        self.rows[draw] = np.nan
+
+    def estimates(self) -> Estimates:
+        return Estimates(*self.rows.swapaxes(0, 1))
+
+    def record(self, draw: int, result: Any, data: Dataset) -> None:
         """The two commonest results skip the full reading, which a cheap callable would notice."""
         row = self.rows[draw]
         if type(result) is Estimate and self._is_plain_estimate(result):
@@ -52,7 +98,7 @@ class Recorder:
         elif self.are_bare and not self.keys and self._is_array(result) and _are_pvalues(result):
             row[0], row[1], row[2], row[4] = neg_log_p(result), 1.0, np.inf, result
         else:
-            self._read(result, row)
+            self._read(resolved(result, data, as_estimates=not self.are_bare), data, row)
 
     def _is_array(self, value: Any) -> bool:
         if isinstance(value, float):
@@ -65,11 +111,13 @@ class Recorder:
             and self.info.labels is None
             and self._is_array(result.value)
             and (result.stderr is not None) == self.has_stderr
+            and not isinstance(result.stderr, MaskedArray)
             and (result.names is None or as_names(result.names) == self.info.names)
         )
 
-    def _read(self, result: Any, row: Array) -> None:
-        drawn, info = read(result)
+    def _read(self, result: Any, data: Dataset, row: Array) -> None:
+        drawn, info = read(result, data)
+        drawn = drawn.as_contrasts(in_a_draw=True) if self.as_contrasts else drawn
         if (drawn.are_bare_pvalues, drawn.has_stderr.all()) != (self.are_bare, self.has_stderr):
             raise ValueError("it returned another kind of result for a draw than for the data")
         fields = np.concatenate([field for field in drawn.estimates if field is not None])
@@ -77,6 +125,8 @@ class Recorder:
         if keys and keys != self.keys and (info.labels or self.positions.keys() >= set(keys)):
             # A draw may lack a level or a subgroup. Those estimates fail, and the others stand.
             found = [i for i, key in enumerate(keys) if key in self.positions]
+            if not found:
+                _check_outcomes(info, self.info)
             row[:, [self.positions[keys[i]] for i in found]] = fields[:, found]
         elif len(drawn) == self.size:
             row[:] = fields
@@ -85,6 +135,15 @@ class Recorder:
                 f"it returned a different number of estimates: {len(drawn)} for a draw, and "
                 f"{self.size} for the data"
             )
+
+
+def _check_outcomes(drawn: HypothesisInfo, observed: HypothesisInfo) -> None:
+    new, old = ({str(label.outcome) for label in i.labels or []} for i in (drawn, observed))
+    if new and old and new.isdisjoint(old):
+        raise ValueError(
+            f"its outcomes are called {listing(sorted(new), 3)} in a draw, and "
+            f"{listing(sorted(old), 3)} in the data: the draws must keep the names of the columns"
+        )
 
 
 def _are_pvalues(values: Any) -> bool:

@@ -4,6 +4,8 @@ from dataclasses import KW_ONLY, dataclass, field
 from math import inf
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from skwy._hypotheses.info import HypothesisInfo
@@ -11,6 +13,7 @@ from skwy._procedures.distributions import SIDES
 from skwy._procedures.pivots import Pivot
 from skwy._procedures.statistics import Observed
 from skwy._utils.checks import check_option
+from skwy._utils.typing import Array
 
 
 @dataclass(eq=False, slots=True)
@@ -24,7 +27,7 @@ class Estimate:
     value : float or array-like
         The estimate. NaN means that it could not be made.
     stderr : float or array-like, optional
-        Its standard error. Without one, the spread of the draws stands in.
+        Its standard error. Without one, `influence` gives it, or else the spread of the draws.
     df : float or array-like, default=inf
         The degrees of freedom of the t test; infinite for a z test.
     null : float, array-like or None, default=0.0
@@ -36,6 +39,11 @@ class Estimate:
         A name for each estimate. By default the index of `value`, if that is a pandas Series.
     n_obs : int or array-like, optional
         The number of rows used, for the summary.
+    influence : array-like of shape (n_samples, n_estimates), optional
+        What each row adds to the error of each estimate, so that a column's squares add up to about
+        that estimate's variance. For a mean it is ``(x - x.mean()) / len(x)``. Rows that are left
+        out have 0 or NaN, or are absent from a pandas object with the index labels of X.
+        With it, :class:`MultiplierBootstrap` needs no refits.
 
     Examples
     --------
@@ -54,6 +62,7 @@ class Estimate:
     alternative: Any = "two-sided"
     names: Any = None
     n_obs: ArrayLike | None = None
+    influence: Any = field(default=None, repr=False)
     _info: HypothesisInfo | None = field(default=None, init=False, repr=False)
     _pivot: Pivot | None = field(default=None, init=False, repr=False)
 
@@ -78,3 +87,17 @@ class TestResult:
 def with_info(estimate: Estimate, info: HypothesisInfo) -> Estimate:
     estimate._info = info
     return estimate
+
+
+def as_floats(name: str, values: Any) -> Array:
+    """A copy of one field of a result, in which what is masked or missing is NaN."""
+    if isinstance(values, list | tuple):
+        values = [np.nan if value is np.ma.masked else value for value in values]
+    try:
+        if isinstance(values, np.ma.MaskedArray):
+            return np.where(np.ma.getmaskarray(values), np.nan, np.array(values, dtype=float))
+        if isinstance(values, pd.Series | pd.DataFrame):
+            return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"A hypothesis's {name} must be numbers; got {values!r}.") from error

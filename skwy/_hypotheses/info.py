@@ -4,7 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from skwy._utils.typing import Array
+
+#: Where a result lies in what a callable returns: the keys of dicts, and positions in lists.
+Path = tuple[str | int, ...]
 
 
 class Label(NamedTuple):
@@ -67,6 +72,7 @@ class HypothesisInfo:
 
     uses_clusters: bool = False
     is_given_groups: bool = False
+    is_time_series: bool = False
     #: Whether the null says something other than "no effect", whatever the value of `null`.
     shifted_null: bool = False
     screens_features: bool = False
@@ -97,3 +103,75 @@ class HypothesisInfo:
             ],
             details={name: values[index] for name, values in self.details.items()},
         )
+
+    @classmethod
+    def concatenate(cls, parts: list[tuple[Path, "HypothesisInfo", int]]) -> "HypothesisInfo":
+        """For the results in a list or dict, each with its number of hypotheses."""
+        if not parts[0][0]:
+            return parts[0][1]
+        infos, size = [info for _, info, _ in parts], sum(n for _, _, n in parts)
+        reasons: dict[int, str] = {}
+        cautions: list[Caution] = []
+        details: dict[str, Array] = {}
+        start = 0
+        for _, info, n in parts:
+            reasons |= {start + i: reason for i, reason in info.reasons.items()}
+            cautions += [
+                c._replace(positions=[start + i for i in c.positions]) for c in info.cautions
+            ]
+            for name, values in info.details.items():
+                details.setdefault(name, np.full(size, np.nan))[start : start + n] = values
+            start += n
+        labels = [label for info in infos for label in info.labels or []]
+        known_terms = [info.terms for info in infos if info.terms is not None]
+        terms = {term: columns for each in known_terms for term, columns in each.items()}
+
+        def of_all(role: str) -> list[str]:
+            return list(dict.fromkeys(name for info in infos for name in getattr(info, role)))
+
+        return cls(
+            labels=labels if len(labels) == size else None,
+            names=_joined_names(parts),
+            reasons=reasons,
+            cautions=cautions,
+            details=details,
+            outcomes=of_all("outcomes"),
+            terms=terms if known_terms else None,
+            covariates=of_all("covariates"),
+            instruments=of_all("instruments"),
+            label_columns=of_all("label_columns"),
+            cluster=next((info.cluster for info in infos if info.cluster), None),
+            uses_clusters=any(info.uses_clusters for info in infos),
+            is_given_groups=any(info.is_given_groups for info in infos),
+            is_time_series=any(info.is_time_series for info in infos),
+            shifted_null=any(info.shifted_null for info in infos),
+            screens_features=all(info.screens_features for info in infos),
+            needs_bootstrap=any(info.needs_bootstrap for info in infos),
+            can_tie=any(info.can_tie for info in infos),
+        )
+
+
+def _joined_names(parts: list[tuple[Path, HypothesisInfo, int]]) -> list[str] | None:
+    """A dict's keys name its results. Those in a list keep their own names, if they have any."""
+
+    def names(*, whole_labels: bool) -> list[str]:
+        found: list[str] = []
+        for path, info, size in parts:
+            labels = [label.text() for label in info.labels or []]
+            own = (labels or info.names) if whole_labels else (info.names or labels)
+            is_keyed = isinstance(path[-1], str)
+            keys = [step for step in path if isinstance(step, str)]
+            stem = ": ".join(keys) + ("" if is_keyed else f"[{path[-1]}]")
+            if own and not (is_keyed and size == 1):
+                found += [": ".join([*keys, name]) for name in own]
+            else:
+                found += [stem] if size == 1 else [f"{stem}[{i}]" for i in range(size)]
+        return found
+
+    steps = [step for path, _, _ in parts for step in path]
+    if not any(isinstance(s, str) for s in steps) and not any(
+        i.names or i.labels for _, i, _ in parts
+    ):
+        return None
+    short = names(whole_labels=False)
+    return short if len(set(short)) == len(short) else names(whole_labels=True)

@@ -1,26 +1,81 @@
 """Every form that a callable may return, read into one."""
 
+from collections.abc import Mapping, ValuesView
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skwy._data.sample import Dataset
+from skwy._hypotheses import own_influence, scipy_results
 from skwy._hypotheses.base import BoundHypothesis, sides
-from skwy._hypotheses.estimate import Estimate, TestResult
-from skwy._hypotheses.info import HypothesisInfo
+from skwy._hypotheses.estimate import Estimate, TestResult, as_floats
+from skwy._hypotheses.fitted import FittedModel
+from skwy._hypotheses.fitted.libraries import holds_several_fits, is_fitted_result
+from skwy._hypotheses.info import HypothesisInfo, Path
+from skwy._hypotheses.mistakes import BARE_NUMBER, check_not_a_model
 from skwy._procedures.distributions import NegLogP, StudentT, neg_log_p
 from skwy._procedures.pvalues import check_pvalues
 from skwy._procedures.statistics import Estimates, Observed
-from skwy._utils.checks import as_names
+from skwy._utils.checks import as_names, listing
 from skwy._utils.typing import Array
 
 
-def read(result: Any) -> tuple[Observed, HypothesisInfo]:
+def split(result: Any, path: Path = ()) -> dict[Path, Any]:
+    """The results inside lists and dicts, each under its path. A list of numbers is one result."""
+    items: list[tuple[str | int, Any]]
+    if holds_several_fits(result):
+        items = list(enumerate(result.to_list()))
+    elif isinstance(result, Mapping) and not hasattr(result, "pvalue"):
+        items = [(str(key), item) for key, item in result.items()]
+        if dict(items).keys() & {"pvalue", "p_value", "pval"} and len(items) > 1:
+            raise TypeError(
+                "Each entry of a dict that a hypothesis returns is a test of its own, but this one "
+                f"has the fields of one test: {listing(result)}. Return the p-value alone, or "
+                "Estimate(value, stderr)."
+            )
+    elif isinstance(result, pd.Series) and _holds_results(result):  # as from groupby().apply()
+        items = [(str(key), item) for key, item in result.items()]
+    elif type(result) in (list, tuple) or isinstance(result, ValuesView):
+        are_numbers = [isinstance(item, Real) or item is np.ma.masked for item in result]
+        is_pair = isinstance(result, tuple) and any(
+            isinstance(item, Real | np.ndarray | pd.Series | list) for item in result
+        )
+        if is_pair or (are_numbers and all(are_numbers) and isinstance(result, list)):
+            return {path: result}
+        items = list(enumerate(result))
+    else:
+        return {path: result}
+    if not items:
+        raise ValueError(f"A hypothesis returned an empty {type(result).__name__}.")
+    if len(dict(items)) < len(items):
+        raise ValueError(
+            f"A hypothesis returned results under keys that repeat: {listing(result.keys())}."
+        )
+    return {at: one for key, item in items for at, one in split(item, (*path, key)).items()}
+
+
+def _holds_results(series: pd.Series) -> bool:
+    return series.dtype == object and not all(map(pd.api.types.is_scalar, series))
+
+
+def resolved(result: Any, data: Dataset, *, as_estimates: bool) -> Any:
+    """A fitted model as an Estimate, and with `as_estimates` a test of SciPy's too."""
+    if is_fitted_result(result):
+        return FittedModel(result)(data.X, data.y)
+    if as_estimates and scipy_results.has_estimate(result):
+        return scipy_results.as_estimate(result)
+    return result
+
+
+def read(result: Any, data: Dataset) -> tuple[Observed, HypothesisInfo]:
+    """One result, as `split` and `resolved` leave it, of a call on `data`."""
     if isinstance(result, BoundHypothesis):
         return result.observed, result.info
     if isinstance(result, Estimate):
-        return _read_estimate(result)
+        return _read_estimate(result, data)
     if isinstance(result, TestResult) and result._observed is not None:
         return result._observed, result._info
     if isinstance(result, TestResult):
@@ -30,44 +85,53 @@ def read(result: Any) -> tuple[Observed, HypothesisInfo]:
     if isinstance(result, tuple):
         raise TypeError(
             "A hypothesis returned a tuple, which could be (statistic, pvalue) or (estimate, "
-            "stderr). Return the p-value alone, or Estimate(value, stderr)."
+            "stderr). Return the p-value alone, or Estimate(value, stderr). For the (scores, "
+            "pvalues) of each feature, write ScoreFunction(function)."
         )
-    if result is None or np.asarray(result).dtype.kind not in "iuf":
+    check_not_a_model(result)
+    if not isinstance(result, list | pd.Series) and np.asarray(result).dtype.kind not in "iuf":
         raise TypeError(
-            "A hypothesis must return an Estimate(value, stderr), p-values, or an object with "
-            f".pvalue; got {type(result).__name__}."
+            "A hypothesis must return an Estimate(value, stderr), p-values, an object with "
+            f".pvalue, a fitted model, or a list or dict of those; got {type(result).__name__}."
+            + " Wrap a function that returns it in FittedModel."
+            * hasattr(result, "params")
         )
+    if isinstance(result, list | pd.Series) and all(isinstance(x, bool | np.bool_) for x in result):
+        raise TypeError("A hypothesis must return p-values, and not decisions; got bool values.")
     return _read_pvalues(result, None)
 
 
-def _read_estimate(estimate: Estimate) -> tuple[Observed, HypothesisInfo]:
-    value = _vector("value", estimate.value)
+def _read_estimate(estimate: Estimate, data: Dataset) -> tuple[Observed, HypothesisInfo]:
+    value, info = _vector("value", estimate.value), estimate._info or HypothesisInfo()
     stderr, df, n_obs, null = (
         _like(name, getattr(estimate, name), estimate.value, len(value))
         for name in ("stderr", "df", "n_obs", "null")
     )
+    has_stderr = estimate.stderr is not None
+    if not has_stderr and estimate.influence is not None:
+        stderr, has_stderr = own_influence.stderr_of(estimate, len(value), data), True
+        info = replace(info, uses_clusters=data.groups is not None)
     if (stderr < 0).any() or (df <= 0).any():
         raise ValueError("An Estimate's stderr must not be negative, and its df must be positive.")
     observed = Observed.of(
         Estimates(value[None], stderr[None], df[None], n_obs[None]),
         StudentT(sides(estimate.alternative, len(value))),
         null,
-        has_stderr=estimate.stderr is not None,
+        has_stderr=has_stderr,
     )
     if (pivot := estimate._pivot) is not None:
         built, given = (pivot.estimate, pivot.stderr, pivot.null), (value, stderr, null)
         if np.array_equal(built, given, equal_nan=True):  # a wrapper may have changed them
             observed = replace(observed, pivot=pivot)
     names = _names(estimate.names, estimate.value, len(value))
-    return observed, replace(estimate._info or HypothesisInfo(), names=names)
+    return observed, replace(info, names=names)
 
 
 def _read_pvalues(
     given: Any, statistic: Any, info: HypothesisInfo | None = None
 ) -> tuple[Observed, HypothesisInfo]:
     pvalues = _vector("p-values", given)
-    advice = " For any other number, return Estimate(value), or Estimate(value, stderr)."
-    check_pvalues("Bare numbers", pvalues, advice)
+    check_pvalues("Bare numbers", pvalues, BARE_NUMBER)
     size, value = len(pvalues), neg_log_p(pvalues)
     has_statistic = statistic is not None and np.size(statistic) == size
     reported = _vector("statistic", statistic) if has_statistic else pvalues
@@ -80,10 +144,7 @@ def _read_pvalues(
 
 
 def _vector(name: str, values: Any) -> Array:
-    try:
-        vector = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"A hypothesis's {name} must be numbers; got {values!r}.") from error
+    vector = as_floats(name, values)
     if sum(length > 1 for length in vector.shape) > 1 or not vector.size:
         raise ValueError(
             f"A hypothesis's {name} must be a number or a vector; got shape {vector.shape}."

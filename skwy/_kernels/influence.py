@@ -5,13 +5,14 @@ the covariance Σ ψ_i ψ'_i, where the rows of each cluster are added up first.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from skwy._data.grouping import Grouping
 from skwy._kernels.contrasts import Contrast
 from skwy._kernels.least_squares import LeastSquares
-from skwy._utils.arrays import reciprocal
+from skwy._utils.arrays import dot, reciprocal
 from skwy._utils.checks import check_size
 from skwy._utils.typing import Array
 
@@ -38,6 +39,36 @@ class Influence:
             return gram
         loadings = _finite(self.loadings)
         return loadings @ gram @ loadings.T
+
+
+class Linearised(NamedTuple):
+    """Estimates that were made outside skwy: their influence, and the tests that go with it."""
+
+    rows: Array
+    values: Array  # estimates × rows
+    stderr: Array
+    df: Array
+
+    @classmethod
+    def scaled(
+        cls,
+        rows: Array,
+        values: Array,
+        clusters: Grouping | None,
+        spread: Array,
+        *,
+        stderr: Array,
+        df: Array,
+    ) -> "Linearised":
+        """With the correlations that `values` give, and the standard deviations `spread`."""
+        factor = spread * reciprocal(stderr_from(values, clusters))
+        return cls(rows, values * factor[:, None], stderr, df)
+
+
+def stderr_from(influence: Array, clusters: Grouping | None) -> Array:
+    """√Σψ² over the units, for an influence that is estimates × rows."""
+    by_unit = clusters.sum(influence) if clusters else influence
+    return np.sqrt(dot(by_unit, by_unit))
 
 
 def regression_influence(solver: LeastSquares, contrasts: list[Contrast]) -> Influence:
