@@ -71,7 +71,7 @@ class Family:
         """The same hypotheses, bound to another sample."""
         return Family(self._listed, sample, for_tests=self.for_tests)
 
-    def with_callables(self, change: Callable[[BoundCallable, str], BoundCallable]) -> "Family":
+    def with_callables(self, change: Callable[[BoundCallable, str], BoundHypothesis]) -> "Family":
         """The family with ``change(hypothesis, title)`` in place of each callable."""
         family = copy.copy(self)
         family.members, family._listed = list(self.members), self._listed

@@ -114,7 +114,7 @@ def settle_resampler(
         family = family.with_callables(lambda bound, _: bound.with_estimates())
     _check_resampler(resampler, family)
     if _needs_influence(resampler):
-        family = family.with_callables(BoundCallable.with_clustered_stderrs)
+        family = family.with_callables(BoundCallable.fitted_once)
     return resampler, family
 
 

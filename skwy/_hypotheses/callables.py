@@ -79,15 +79,14 @@ class BoundCallable(BoundHypothesis):
         bound._read(self._results, as_estimates=True)
         return bound
 
-    def with_clustered_stderrs(self, title: str) -> Self:
-        """With the standard errors that go with `influence`, which allow for the clusters."""
-        bound, found = copy.copy(self), [one for _, one in self._linearise(title)]
+    def fitted_once(self, title: str) -> "FittedOnce":
+        """For draws that are made from its influence, so that it is never called again."""
+        found = [one for _, one in self._linearise(title)]
         estimates = self.observed.estimates._replace(
             stderr=np.concatenate([one.stderr for one in found])[None],
             df=np.concatenate([one.df for one in found])[None],
         )
-        bound.observed = replace(self.observed, estimates=estimates)
-        return bound
+        return FittedOnce(self, replace(self.observed, estimates=estimates))
 
     def influence(self) -> list[Influence]:
         title = getattr(self.function, "__name__", type(self.function).__name__)
@@ -162,6 +161,19 @@ class BoundCallable(BoundHypothesis):
         except ValueError as error:
             error.add_note(f"This came from the model of {names}.")
             raise
+
+
+class FittedOnce(BoundHypothesis):
+    """A callable with the standard errors that go with its influence, and so allow for clusters."""
+
+    def __init__(self, bound: BoundCallable, observed: Observed) -> None:
+        self.bound, self.observed, self.info = bound, observed, bound.info
+
+    def influence(self) -> list[Influence]:
+        return self.bound.influence()
+
+    def error_shape(self) -> ErrorShape:
+        return self.bound.error_shape()
 
 
 def _tested(result: Any) -> TestedFit | None:

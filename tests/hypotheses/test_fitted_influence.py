@@ -408,3 +408,17 @@ def test_the_error_shape_of_a_logit_counts_its_events_and_treated_clusters(frame
     assert_allclose(rare.n_events, 6)  # the arms are equal, so every row counts alike
     few = shape(smf.logit("ok ~ few", data).fit(disp=False), data, data.school)
     assert 1 < few.df[0] < 3
+
+
+@pytest.mark.parametrize(("n_events", "codes"), [(30, {"few-events"}), (300, set())])
+def test_logits_with_a_handful_of_events_in_an_arm_are_doubted(n_events, codes):
+    rows = np.arange(1000)
+    x = sm.add_constant((rows % 50 == 0) * 1.0)  # 20 treated rows
+    results = [sm.Logit((rows < n_events + j) * 1, x).fit(disp=False) for j in range(5)]
+    assert set(adjust(results, x).warnings_.code) == codes
+
+
+def test_a_logit_with_two_treated_clusters_is_doubted(frame):
+    data = frame.assign(few=(frame.school < 2) * 1)
+    result = smf.logit("ok ~ few", data).fit(disp=False)
+    assert set(adjust(result, data, groups=data.school).warnings_.code) == {"few-units"}

@@ -20,7 +20,7 @@ class LinearForm(NamedTuple):
     regressors: Array  # rows × columns, of which the first belong to the first parameters
     outcome: Array
     weights: Array | None = None
-    #: Whether this is the model itself. If not, its residuals do not tell the estimate's skewness.
+    #: Whether this is the model itself. If not, its residuals overstate the estimate's skewness.
     is_exact: bool = False
 
 

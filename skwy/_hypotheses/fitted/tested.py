@@ -24,6 +24,10 @@ from skwy._kernels.least_squares import Coefficients, Design, LeastSquares
 from skwy._procedures.statistics import Estimates
 from skwy._utils.typing import Array, Data
 
+#: A logarithmic link takes most of an outcome's skew out of the estimate, but not with fewer events
+#: than this. Ten logits with 0.6 events in the small arm reject 14% of the time, and with ten 4%.
+_HANDFUL = 10
+
 
 @dataclass(frozen=True)
 class TestedFit:
@@ -119,7 +123,8 @@ class TestedFit:
                 own = np.append(slopes, np.zeros(len(x)))[: len(x)][is_tested]
                 parts.append((index, regression_shape(solver, _weighted_sum(own))))
         shape = ErrorShape.gather(parts, len(self.tests))
-        return shape if form.is_exact else shape._replace(skewness=0 * shape.skewness)
+        is_skewed = form.is_exact | (shape.n_events < _HANDFUL)
+        return shape._replace(skewness=shape.skewness * is_skewed)
 
 
 def _weighted_sum(slopes: Array) -> Contrast:
