@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from skwy._kernels.covariance import Pairs
-from skwy._kernels.least_squares import Coefficients
+from skwy._kernels.design import Coefficients
 from skwy._kernels.sums import BlockFit, Kernel, weighted_sums
 from skwy._procedures.statistics import Estimates
 from skwy._utils.arrays import dot, solve

@@ -53,15 +53,22 @@ def clustered(scores: Sequence[Array], pairs: Pairs, copies: Array | None = None
 def newey_west(scores: Sequence[Array], pairs: Pairs, lags: int) -> Array:
     """V_st = Σ_i Σ_j max(1 - |i - j| / (lags + 1), 0) S_si S_tj (Newey and West 1987).
 
-    Each term's `scores` are draws × outcomes × rows, in time order.
+    Each term's `scores` are draws × outcomes × rows, in time order. Slide a window of lags + 1 rows
+    over the series and beyond both ends: rows i and j are together in lags + 1 - |i - j| of its
+    positions. So V is `clustered` with the windows as clusters, over lags + 1.
     """
-    covariance = clustered(scores, pairs)
-    for lag in range(1, min(lags + 1, scores[0].shape[-1])):
-        for entry, (s, t) in enumerate(pairs):
-            a, b = scores[s], scores[t]
-            both_ways = dot(a[..., lag:], b[..., :-lag]) + dot(a[..., :-lag], b[..., lag:])
-            covariance[:, entry] += (1 - lag / (lags + 1)) * both_ways
-    return covariance
+    return clustered([window_sums(score, lags) for score in scores], pairs) / (lags + 1)
+
+
+def window_sums(values: Array, lags: int) -> Array:
+    """The sums of lags + 1 consecutive values along the last axis, with zeros beyond its ends."""
+    n = values.shape[-1]
+    if not n:
+        return values
+    running, sums = np.cumsum(values, axis=-1), np.empty((*values.shape[:-1], n + lags))
+    sums[..., :n], sums[..., n:] = running, running[..., -1:]
+    sums[..., lags + 1 :] -= running[..., :-1]
+    return sums
 
 
 def small_sample_factor(n: Array, k: Array, n_clusters: Array | None) -> Array:

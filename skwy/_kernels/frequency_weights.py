@@ -1,33 +1,29 @@
 """Regressions on draws that repeat rows or clusters, as in the pairs bootstrap.
 
-A draw that holds row i c_i times is a regression with frequency weights c. With the observed
-residuals e, its coefficients are the observed ones plus δ = (Σ c x x')⁻¹ Σ c x e. So it needs only
-sums. They are taken in an orthonormal basis x of the design, where Σ c x x' is near the identity.
+A draw that holds row i c_i times is a regression with frequency weights c. It is fitted directly,
+or from sums (`moment_fits.py`) where that is quicker.
 """
-
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from skwy._data.grouping import Grouping
-from skwy._kernels import covariance
-from skwy._kernels.least_squares import Coefficients, Design, LeastSquares, orthonormal
-from skwy._kernels.sums import CANCELLATION_TOL, BlockFit, Summand, by_unit, refit_ill_conditioned
-from skwy._resampling.rows import RowDraws
-from skwy._utils.arrays import CACHE, chunks, dot, inverse
+from skwy._kernels.design import Coefficients, Design
+from skwy._kernels.least_squares import LeastSquares
+from skwy._kernels.moment_fits import ByCell, ByCluster, ByRow, CellMeans
+from skwy._kernels.sums import (
+    MOST_FEATURES,
+    MOST_INDICATORS,
+    BlockFit,
+)
+from skwy._resampling.picks import count_picks
+from skwy._resampling.rows import BlockDraws, RowDraws
 from skwy._utils.typing import Array
 
-#: A pivot below this is a control that the draw lacks.
-_ABSENT_TOL = 1e-13
 #: With more distinct rows in the design, sums by cell are no quicker than sums by row.
 _MOST_CELLS = 8
-#: The features may take a gigabyte, or eight times the data.
-_MOST_FEATURES = 2**27
-
-#: A draw's Σ c (draws), Σ c x x' (× columns × columns), Σ c x e (× columns × outcomes) and Σ c e².
-Moments = tuple[Array, Array, Array, Array]
+#: A direct fit takes about as long for each value of the design as this many multiplications do in
+#: a matrix product.
+_DIRECT_COST = 100
 
 
 def frequency_weight_fit(solver: LeastSquares, draws: RowDraws) -> BlockFit:
@@ -42,198 +38,59 @@ def frequency_weight_fit(solver: LeastSquares, draws: RowDraws) -> BlockFit:
         ).fit()
 
     is_regular = solver.identified.all() and solver.n_obs > solver.rank
-    if not (is_regular and design.groups_lie_within(drawn) and _features_fit(design, drawn)):
+    if not (is_regular and sums_are_quicker(design, drawn)):
         return BlockFit(design, directly)
     if drawn is not None:
-        return ByCluster(solver, units, directly, design.clusters or Grouping(drawn))
+        return ByCluster(solver, draws, directly, design.clusters or Grouping(drawn))
     cells = _few_cells(design)
-    return (ByCell if cells else ByRow)(solver, units, directly, cells)
+    if cells is None:
+        return ByRow(solver, draws, directly, None)
+    is_saturated = design.instruments is None and cells.size == solver.rank
+    return (CellMeans if is_saturated else ByCell)(solver, draws, directly, cells)
 
 
-class _FromMoments(BlockFit, ABC):
-    """A subclass lays out the sums, and has its own way from them to the robust covariance."""
+class InTimeOrder(BlockFit):
+    """For Newey and West's covariance, which needs the order of the drawn rows too."""
 
-    def __init__(
-        self, solver: LeastSquares, units: Array, directly: Callable, groups: Grouping | None
-    ) -> None:
-        super().__init__(solver.design, directly)
-        design, self.units = solver.design, units
-        self.coef, self.is_constant = solver.coef, solver.is_constant
-        self.residual_variance = dot(solver.residuals, solver.residuals) / len(units)
-        controls, tested = solver.nuisance_basis(), orthonormal(solver.tested)[0]
-        instruments = tested[:0] if solver.instruments is None else solver.instruments[0]
-        basis = np.concatenate([controls, instruments, tested])
-        self.basis_to_terms = np.linalg.inv(tested @ solver.tested[0].T)
-        self.n_controls, self.n_tested, self.n_columns = len(controls), len(tested), len(basis)
-        self.n_nested = solver.controls[0, : design.n_nested_indicators].any(axis=1).sum()
-        self.summands = self._summands(basis, solver.residuals, groups)
-        if design.clusters is not None or design.absorbs:
-            # Marking the first row of each cluster, and of each level, counts their copies.
-            firsts = np.zeros((2, len(units)))
-            for row, grouping in zip(firsts, (design.clusters, design.levels), strict=True):
-                row[grouping.first if grouping else []] = 1
-            self.summands.append(by_unit(units, firsts))
+    def __init__(self, design: Design, draws: BlockDraws) -> None:
+        position = np.full(draws.n_units, -1)
+        position[design.rows] = np.arange(len(design.rows))
+
+        def directly(picks: Array, _: Array | None) -> Coefficients:
+            counts = count_picks(picks, draws.n_units).take(design.rows, axis=1).astype(float)
+            order = position[picks] if len(design.rows) else None
+            return LeastSquares(design, counts, order=order).fit()
+
+        super().__init__(design, directly)
+        self.draws = draws
 
     def __call__(self, sums: list[Array], block: Array) -> Coefficients:
-        design, n_clusters, n_levels = self.design, None, 0
-        if design.clusters is not None or design.absorbs:
-            cluster_copies, level_copies = sums.pop().T
-            n_clusters = cluster_copies if design.clusters else None
-            n_levels = level_copies if design.levels_count_in_k else int(design.absorbs)
-        n_obs, gram, cross, squares = self._moments(sums)
-        solve, rank, is_near_singular = self._solver(gram, n_obs)
-        shift = solve @ cross  # δ
-        pinv = self.basis_to_terms @ solve[:, -self.n_tested :]  # a_i = pinv x_i
-        s, t = np.transpose(design.pairs)
-        bread = (pinv @ gram @ pinv.mT)[:, s, t]
-        if design.cov == "classical":
-            residual_squares = covariance.shifted_squares(squares, cross, gram, shift)
-            cov = covariance.classical(bread, residual_squares, n_obs)
-        else:
-            cov = self._sandwich(sums, block, pinv, shift)
-        coef = np.where(self.is_constant, np.nan, self.coef + pinv @ cross)
-        fit = design.corrected(coef, cov, n_obs, rank + n_levels - self.n_nested, n_clusters)
-
-        usual = bread[:, : self.n_tested, None] * self.residual_variance
-        has_cancelled = (cov[:, : self.n_tested] <= CANCELLATION_TOL * usual).any(axis=1)
-        doubtful = (has_cancelled | is_near_singular[:, None]) & ~self.is_constant
-        return refit_ill_conditioned(fit, doubtful, lambda d, j: self.directly(block[d], j))
-
-    @abstractmethod
-    def _summands(self, basis: Array, residuals: Array, groups: Grouping | None) -> list[Summand]:
-        """From the basis (columns × rows) and the residuals (outcomes × rows)."""
-
-    @abstractmethod
-    def _sandwich(self, sums: list[Array], block: Array, pinv: Array, shift: Array) -> Array: ...
-
-    def _moments(self, sums: list[Array]) -> Moments:
-        """From one summand that holds 1, the upper triangle of x x', x e and e²."""
-        k, n_outcomes = self.n_columns, len(self.is_constant)
-        upper, position = np.triu_indices(k), np.empty((k, k), dtype=np.intp)
-        position[upper] = position[upper[::-1]] = range(len(upper[0]))
-        ends = np.cumsum([1, len(upper[0]), k * n_outcomes])
-        n_obs, gram, cross, squares = np.split(sums[0], ends, axis=1)
-        return n_obs[:, 0], gram[:, position], cross.reshape(-1, k, n_outcomes), squares
-
-    def _solver(self, gram: Array, n_obs: Array) -> tuple[Array, Array, Array]:
-        """The matrix that takes Σ c x e to δ, its rank, and the draws to doubt it in."""
-        scale = np.maximum(n_obs, 1)[:, None, None] / len(self.units)
-        gram = gram / scale
-        if self.design.instruments is None:
-            solve, pivots = inverse(gram, _ABSENT_TOL)
-            every_pivot = pivots
-        else:  # (X'Z (Z'Z)⁻¹ Z'X)⁻¹ X'Z (Z'Z)⁻¹
-            z = slice(self.n_columns - self.n_tested)
-            x = np.r_[: self.n_controls, z.stop : self.n_columns]
-            first, first_pivots = inverse(gram[:, z, z], _ABSENT_TOL)
-            first_stage = first @ gram[:, z, x]
-            second, pivots = inverse(gram[:, x, z] @ first_stage, _ABSENT_TOL)
-            solve = np.zeros(gram.shape)
-            solve[:, x, z] = second @ first_stage.mT
-            every_pivot = np.concatenate([first_pivots, pivots], axis=1)
-        is_unclear: Any = ((every_pivot > _ABSENT_TOL) & (every_pivot < CANCELLATION_TOL)).any(
-            axis=1
-        )
-        loses_term = (pivots[:, -self.n_tested :] < CANCELLATION_TOL).any(axis=1)
-        return solve / scale, (pivots > _ABSENT_TOL).sum(axis=1), is_unclear | loses_term
+        fits = [self.directly(picks) for picks in self.draws.picks(block)]
+        return Coefficients(*map(np.concatenate, zip(*fits, strict=True)))
 
 
-class ByRow(_FromMoments):
-    """The robust covariance is a second product, in which the counts are weighted by a_s a_t."""
-
-    def _summands(self, basis: Array, residuals: Array, groups: Grouping | None) -> list[Summand]:
-        self.basis, (j, k), n = basis, np.triu_indices(len(basis)), len(self.units)
-        cross = (basis[:, None] * residuals).reshape(-1, n)
-        self.features = np.concatenate([np.ones((1, n)), basis[j] * basis[k], cross, residuals**2])
-        return [(self.units, self.features)]
-
-    def _sandwich(self, sums: list[Array], block: Array, pinv: Array, shift: Array) -> Array:
-        pairs, height = self.design.pairs, min(len(block), 128)
-        weighted = np.zeros((len(pairs), len(block), len(self.features)))
-        by_term = np.ascontiguousarray(pinv.swapaxes(0, 1))
-        for rows in chunks(len(self.units), CACHE // 4 // height):
-            for draws in chunks(len(block), height):
-                counts = block[draws].take(self.units[rows], axis=1)
-                a = by_term[:, draws] @ self.basis[:, rows]
-                for total, (s, t) in zip(weighted, pairs, strict=True):
-                    total[draws] += (a[s] * a[t] * counts) @ self.features[:, rows].T
-        moments = (self._moments([total]) for total in weighted)
-        entries = [covariance.shifted_squares(ee, xe, xx, shift) for _, xx, xe, ee in moments]
-        return np.stack(entries, axis=1)
-
-
-class ByCell(_FromMoments):
-    """For a design with few distinct rows, such as arms: each cell needs Σ c, Σ c e and Σ c e²."""
-
-    def _summands(self, basis: Array, residuals: Array, groups: Grouping | None) -> list[Summand]:
-        assert groups is not None
-        self.basis = basis[:, groups.first]
-        cells = [(self.units[rows], residuals[:, rows]) for rows in groups.members()]
-        # Residuals that are all a or b have e² = (a + b) e - ab, which saves half the product.
-        self.low = np.array([e.min(axis=1) for _, e in cells])
-        self.high = np.array([e.max(axis=1) for _, e in cells])
-        self.are_binary = all(
-            (np.minimum(e.T - low, high - e.T) <= 1e-15 * (high - low)).all()
-            for (_, e), low, high in zip(cells, self.low, self.high, strict=True)
-        )
-        if self.are_binary:
-            return [(units, np.vstack([np.ones(len(units)), e])) for units, e in cells]
-        return [(units, np.vstack([np.ones(len(units)), e, e**2])) for units, e in cells]
-
-    def _moments(self, sums: list[Array]) -> Moments:
-        sizes, totals, squares = self._by_cell(sums)
-        outer = (self.basis[:, None] * self.basis).reshape(-1, len(sums)).T
-        gram = (sizes[..., 0] @ outer).reshape(len(sizes), self.n_columns, -1)
-        return sizes.sum(axis=(1, 2)), gram, self.basis @ totals, squares.sum(axis=1)
-
-    def _sandwich(self, sums: list[Array], block: Array, pinv: Array, shift: Array) -> Array:
-        sizes, totals, squares = self._by_cell(sums)
-        moved = self.basis.T @ shift  # each cell's fitted value
-        squared_residuals = squares + moved * (moved * sizes - 2 * totals)  # Σ c (e - moved)²
-        return covariance.robust(pinv @ self.basis, squared_residuals, self.design.pairs)
-
-    def _by_cell(self, sums: list[Array]) -> tuple[Array, Array, Array]:
-        """The three sums, each as draws × cells × outcomes."""
-        sizes, totals, squares = np.split(np.stack(sums, 1), [1, 1 + self.low.shape[1]], axis=2)
-        if self.are_binary:
-            squares = (self.low + self.high) * totals - self.low * self.high * sizes
-        return sizes, totals, squares
-
-
-class ByCluster(_FromMoments):
-    """Each cluster is summed once, and after that the rows are not needed."""
-
-    def _summands(self, basis: Array, residuals: Array, groups: Grouping | None) -> list[Summand]:
-        assert groups is not None
-        self.cluster_units = self.units[groups.first]
-        sums = covariance.cluster_sums(basis, np.concatenate([basis, residuals]), groups)
-        self.gram, self.cross = map(np.ascontiguousarray, np.split(sums, [len(basis)], axis=1))
-        upper, cross = self.gram[np.triu_indices(len(basis))], self.cross.reshape(-1, groups.size)
-        features = np.concatenate([groups.counts[None], upper, cross, groups.sum(residuals**2)])
-        return [by_unit(self.cluster_units, features)]
-
-    def _sandwich(self, sums: list[Array], block: Array, pinv: Array, shift: Array) -> Array:
-        result = np.empty((len(block), len(self.design.pairs), shift.shape[2]))
-        for draws in chunks(len(block), CACHE // self.cross[0].size):
-            scores = []
-            for row in pinv[draws].swapaxes(0, 1):  # S_g = pinv (Σ_g x e - Σ_g x x' δ)
-                scores.append(np.tensordot(row, self.cross, 1))
-                scores[-1] -= shift[draws].mT @ np.tensordot(row, self.gram, 1)
-            copies = block[draws].take(self.cluster_units, axis=1)[:, None].astype(float)
-            result[draws] = covariance.clustered(scores, self.design.pairs, copies)
-        return result
-
-
-def _features_fit(design: Design, drawn: Array | None) -> bool:
+def sums_are_quicker(design: Design, drawn: Array | None) -> bool:
+    """Whether sums by unit can serve the design, fit in memory, and beat a direct fit."""
+    if not design.clusters_lie_within(drawn):
+        return False
     n_rows, n_outcomes = max(len(design.rows), 1), design.outcomes.shape[1]
-    k = design.n_columns - n_outcomes + 1
     n_units = n_rows if drawn is None else Grouping(drawn).size
-    return k * (k / 2 + n_outcomes) * n_units <= max(_MOST_FEATURES, 8 * n_rows * design.n_columns)
+    n_indicators = design.n_indicators(drawn)
+    k = design.n_columns - n_outcomes + max(n_indicators, 1)
+    n_features = k * (k / 2 + n_outcomes) * n_units
+    if max(n_features, k * n_rows) > max(MOST_FEATURES, 8 * design.n_values):
+        return False
+    # The sums and the sandwich take about four multiplications a feature, and the inverse, which
+    # is no single product, as long as 5k³. A direct fit sweeps the effects out.
+    cost = 4 * n_features + 5 * k**3
+    direct_cost = _DIRECT_COST * design.n_values * len(design.effects)
+    return not n_indicators or (n_indicators <= MOST_INDICATORS and cost < direct_cost)
 
 
 def _few_cells(design: Design) -> Grouping | None:
     """The groups of equal rows. In the basis they may differ by rounding, so not from that."""
     given = [design.tested, design.controls, design.instruments, design.weights]
+    given += [effect.levels.codes for effect in design.effects]
     columns = [
         c for array in given if array is not None for c in array.reshape(-1, len(design.rows))
     ]

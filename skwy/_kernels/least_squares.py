@@ -7,18 +7,19 @@ X in A is replaced by its projection on them.
 Arrays are draws × columns × rows, and an axis of one draw stands for all.
 """
 
+import copy
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from skwy._data.grouping import Grouping
 from skwy._kernels import covariance
-from skwy._kernels.covariance import Pairs
-from skwy._utils.arrays import dot, reciprocal, take_last, typical
+from skwy._kernels.design import Coefficients, Design
+from skwy._kernels.fixed_effects import Within, drop_singletons
+from skwy._utils.arrays import dot, reciprocal, take_last
 from skwy._utils.typing import Array
 
 #: A column that keeps less than this share of its squares is collinear with those before it.
@@ -27,130 +28,55 @@ COLLINEAR_TOL = 1e-20
 EXACT_FIT_TOL = 1e-26
 
 
-class Coefficients(NamedTuple):
-    coef: Array  # draws × terms × outcomes
-    cov: Array  # draws × pairs of terms × outcomes
-    df: Array  # draws × 1
-    n_obs: Array  # draws × 1
-
-
-@dataclass(frozen=True, kw_only=True)
-class Design:
-    """Outcomes that share their regressors and rows. Nothing is missing."""
-
-    rows: Array  # of the sample
-    index: Array  # contrasts × outcomes: where each test stands among the hypotheses
-    outcomes: Array
-    tested: Array
-    controls: Array
-    instruments: Array | None = None
-    weights: Array | None = None
-    clusters: Grouping | None = None
-    pairs: Pairs
-    cov: str = "robust"
-    lags: int = 0
-    #: The groups that are swept out by demeaning: one for an intercept, or the absorbed levels.
-    levels: Grouping | None
-    absorbs: bool = False
-    #: The levels of any further absorbed columns, as 1 × indicators × rows.
-    indicators: Array
-    #: Levels that are nested in the clusters do not count in k, but for one constant.
-    levels_count_in_k: bool = False
-    n_nested_indicators: int = 0  # they come first
-    is_mean: bool = False
-    offset: Any = 0.0  # what was taken from a mean's outcomes, as 1 × 1 × outcomes
-
-    @classmethod
-    def empty(cls, rows: Array, index: Array, has_constant: bool = True, **fields: Any) -> "Design":
-        """A design that awaits `with_columns`."""
-        levels = Grouping(np.zeros(len(rows), dtype=np.intp)) if has_constant else None
-        for role in ("outcomes", "tested", "controls", "indicators"):
-            fields[role] = np.empty((1, 0, len(rows)))
-        return cls(rows=rows, index=index, levels=levels, **fields)
-
-    def with_columns(self, **columns: Array) -> "Design":
-        """The design with new columns, less a typical value wherever that changes no estimate."""
-        changes: dict[str, Any] = dict(columns)
-        for role, values in columns.items():
-            if self.levels is not None or (self.is_mean and role == "outcomes"):
-                centre = typical(values)
-                changes[role] = np.subtract(values, centre, order="C")
-                if self.is_mean:
-                    changes["offset"] = centre.mT
-        return replace(self, **changes)
-
-    def subset(self, outcomes: Array) -> "Design":
-        offset = self.offset[..., outcomes] if self.is_mean else 0.0
-        return replace(self, outcomes=self.outcomes[:, outcomes], offset=offset)
-
-    @property
-    def n_columns(self) -> int:
-        arrays = self.outcomes, self.tested, self.controls, self.indicators, self.instruments
-        return sum(array.shape[1] for array in arrays if array is not None)
-
-    def groups_lie_within(self, drawn: Array | None) -> bool:
-        """Whether a draw treats all rows of each cluster, and of each absorbed level, alike."""
-        groupings = filter(None, [self.clusters, self.levels if self.absorbs else None])
-        return all(drawn is not None and groups.holds_constant(drawn) for groups in groupings)
-
-    def correction(self, n_obs: Array, rank: Array, n_clusters: Array | None) -> Array:
-        """The small-sample factor; NaN for too few rows or clusters. `ivregress` has none."""
-        factor = covariance.small_sample_factor(n_obs, rank, n_clusters)
-        is_enough = (n_obs > rank) & np.isfinite(factor)
-        return np.where(is_enough, factor if self.instruments is None else 1.0, np.nan)
-
-    def corrected(
-        self, coef: Array, cov: Array, n_obs: Array, rank: Array, n_clusters: Array | None
-    ) -> Coefficients:
-        """Add Stata's small-sample factor and degrees of freedom: n - k, or clusters - 1."""
-        df: Any = n_obs - rank if n_clusters is None else n_clusters - 1
-        if self.instruments is not None:
-            df = np.inf
-        cov = cov * self.correction(n_obs, rank, n_clusters)[:, None, None]
-        coef = np.where(np.isnan(cov[:, : coef.shape[1]]), np.nan, coef)
-        df, n_obs = (np.full(len(coef), each, float)[:, None] for each in (df, n_obs))
-        return Coefficients(coef, cov, df, n_obs)
-
-
 class LeastSquares:
     """A design, factorised. Weighted columns are multiplied by the roots of the weights.
 
     `counts` (draws × rows) repeats rows. `drawn` gives each row's drawn cluster: levels and
-    clusters that lie inside those are new ones in each repeat.
+    clusters that lie inside those are new ones in each repeat. `order` (draws × any length) lists
+    the repeated rows as they follow each other, with -1 for any that the design lacks.
     """
 
     def __init__(
-        self, design: Design, counts: Array | None = None, drawn: Array | None = None
+        self,
+        design: Design,
+        counts: Array | None = None,
+        drawn: Array | None = None,
+        order: Array | None = None,
     ) -> None:
-        self.design, self.counts, self.drawn = design, counts, drawn
+        self._drawn_counts = counts
+        if counts is not None:
+            counts = drop_singletons(design.effects, counts, drawn)
+        self.design, self.counts, self.drawn, self.order = design, counts, drawn, order
         self.weights = None if counts is None else counts[:, None]
         if design.weights is not None:
             self.weights = design.weights * (
                 np.ones((1, 1, 1)) if counts is None else counts[:, None]
             )
         self.root_weights = None if self.weights is None else np.sqrt(self.weights)
+        self.within = None
+        if design.levels is not None:
+            self.within = Within(design.levels, design.cross_table, self.weights)
 
-        controls = design.controls
-        if design.indicators.shape[1]:
-            controls = np.concatenate([design.indicators.repeat(len(controls), 0), controls], 1)
         #: An orthonormal basis, with zeros for collinear columns.
-        self.controls, is_kept = _gram_schmidt(*self._demeaned(controls))
-        self.tested, tested_squares = self.partial_out(design.tested)
-        self.instruments, projected = None, self.tested
+        self.controls, is_kept = _gram_schmidt(*self._swept(design.controls))
+        self.instruments = None
         if design.instruments is not None:
             self.instruments, _ = _gram_schmidt(*self.partial_out(design.instruments))
-            projected = _product(self.tested @ self.instruments.mT, self.instruments)
-        self.pinv, self.identified, n_tested = _pseudo_inverse(projected, tested_squares)
-
         self.n_obs = np.array([len(design.rows)]) if counts is None else counts.sum(axis=1)
         self.n_clusters = None if design.clusters is None else self._count(design.clusters)
-        self.rank = is_kept[:, design.n_nested_indicators :].sum(axis=1) + n_tested
-        if design.levels is not None:
-            self.rank = self.rank + (self._count(design.levels) if design.levels_count_in_k else 1)
+        self.nuisance_rank = is_kept.sum(axis=1) + self._rank_of_effects()
+        self._invert(design.tested)
+
+    def with_tested(self, tested: Array) -> "LeastSquares":
+        """The solver for other values of the tested terms, whose `fit` must be given outcomes."""
+        solver = copy.copy(self)
+        vars(solver).pop("never_varies", None)
+        solver._invert(tested)
+        return solver
 
     def partial_out(self, columns: Array) -> tuple[Array, Array]:
         """The columns without the fixed effects and controls, and their squares before that."""
-        columns, squares = self._demeaned(columns)
+        columns, squares = self._swept(columns)
         return _project_out(columns, self.controls), squares
 
     def fit(self, outcomes: Array | None = None, offset: Any = 0.0) -> Coefficients:
@@ -198,14 +124,51 @@ class LeastSquares:
         variances = self._covariance(residuals)[:, : self.pinv.shape[1]]
         return variances <= self._rounding_variance(squares)
 
-    def nuisance_basis(self) -> Array:
-        """An orthonormal basis (columns × rows) of the intercept and the controls."""
-        design, controls = self.design, self.controls[0]
-        controls = controls[controls.any(axis=1)]
-        if design.levels is None or design.absorbs:
-            return controls
-        constant = np.ones(len(design.rows)) if design.weights is None else np.sqrt(design.weights)
-        return np.vstack([constant / np.linalg.norm(constant), controls])
+    def nuisance_basis(self, drawn: Array | None = None) -> Array:
+        """An orthonormal basis (columns × rows) of the constant, the effects and the controls."""
+        controls = self.controls[0]
+        return np.vstack([self.effects_basis(drawn)[0], controls[controls.any(axis=1)]])
+
+    def effects_basis(self, drawn: Array | None) -> tuple[Array, Array]:
+        """The constant or the effects as orthonormal columns, and which of them count in k.
+
+        An effect that stays swept under draws of the `drawn` clusters needs no columns.
+        """
+        design, within = self.design, self.within
+        if within is None:
+            return np.empty((0, len(design.rows))), np.empty(0, dtype=bool)
+        root = 1.0 if design.weights is None else np.sqrt(design.weights)
+        first = np.empty((0, len(design.rows)))
+        if not design.stays_swept(drawn):
+            first = indicators(within.first) * root
+            first /= np.linalg.norm(first, axis=1, keepdims=True)
+        further = design.effects[1:]
+        if not further:
+            return first, np.ones(len(first), dtype=bool)
+        columns = np.vstack([indicators(effect.levels) for effect in further])[None]
+        squares = dot(columns * root, columns * root)
+        (basis,), (is_kept,) = _gram_schmidt(within.demean(columns) * root, squares)
+        counts_in_k = np.concatenate([np.full(e.levels.size, not e.is_nested) for e in further])
+        return (
+            np.vstack([first, basis[is_kept]]),
+            np.concatenate([np.ones(len(first), dtype=bool), counts_in_k[is_kept]]),
+        )
+
+    def _invert(self, tested: Array) -> None:
+        self.tested, squares = self.partial_out(tested)
+        projected = self.tested
+        if self.instruments is not None:
+            projected = _product(self.tested @ self.instruments.mT, self.instruments)
+        self.pinv, self.identified, n_tested = _pseudo_inverse(projected, squares)
+        self.rank = self.nuisance_rank + n_tested
+
+    def _rank_of_effects(self) -> Array | int:
+        """Levels that are nested in the clusters do not count in k, but for one constant."""
+        if self.within is None or not self.design.effects:
+            return int(self.design.has_constant)
+        first, *further = self.design.effects
+        n_first = 1 if first.is_nested else self._count(first.levels, first.is_relabelled)
+        return n_first + self.within.further_rank(sum(effect.is_nested for effect in further))
 
     @cached_property
     def _observed(self) -> tuple[Array, Array, Array, Array]:
@@ -219,20 +182,13 @@ class LeastSquares:
         residuals = outcomes - _product(slopes.mT, self.tested)
         return slopes, residuals, squares, is_explained & (not self.design.is_mean)
 
-    def _demeaned(self, columns: Array) -> tuple[Array, Array]:
+    def _swept(self, columns: Array) -> tuple[Array, Array]:
         if not columns.shape[1]:
             return columns, np.empty((1, 0))
-        weighted = columns if self.weights is None else columns * self.weights
-        squares, levels = dot(weighted, columns), self.design.levels
-        if levels is not None:
-            columns = columns - levels.spread(levels.sum(weighted) * self._inverse_level_weights)
+        squares = dot(columns if self.weights is None else columns * self.weights, columns)
+        if self.within is not None:
+            columns = self.within(columns)
         return columns if self.root_weights is None else columns * self.root_weights, squares
-
-    @cached_property
-    def _inverse_level_weights(self) -> Array:
-        levels = self.design.levels
-        assert levels is not None
-        return reciprocal(levels.counts if self.weights is None else levels.sum(self.weights))
 
     def _covariance(self, residuals: Array) -> Array:
         design, pairs = self.design, self.design.pairs
@@ -246,27 +202,46 @@ class LeastSquares:
             return covariance.robust(self.pinv, np.square(residuals).mT, pairs, repeats)
         scores = [a[:, None] * residuals for a in self.pinv.swapaxes(0, 1)]
         if design.clusters is None:
-            return covariance.newey_west(scores, pairs, design.lags)
+            return covariance.newey_west(self._in_time_order(scores), pairs, design.lags)
         copies = self._copies(design.clusters)
         scores = [design.clusters.sum(score) for score in scores]
         return covariance.clustered(
             scores, pairs, None if copies is None else reciprocal(copies)[:, None]
         )
 
+    def _in_time_order(self, scores: list[Array]) -> list[Array]:
+        """The score of each repeat in its place. Rows that are left out close ranks."""
+        if self.order is None or self.counts is None:
+            return scores
+        order = self.order
+        repeats = np.take_along_axis(self.counts, order, axis=1) * (order >= 0)
+        if not repeats.all():
+            present_first = np.argsort(repeats == 0, axis=1, kind="stable")
+            order, repeats = (np.take_along_axis(x, present_first, 1) for x in (order, repeats))
+        shares, ordered = reciprocal(repeats)[:, None], []
+        for score in scores:
+            taken = [each.take(rows, axis=1) for each, rows in zip(score, order, strict=True)]
+            ordered.append(np.stack(taken) * shares)
+        return ordered
+
     def _rounding_variance(self, squares: Array) -> Array:
         return EXACT_FIT_TOL * dot(self.pinv, self.pinv)[..., None] * squares[:, None]
 
     def _copies(self, groups: Grouping) -> Array | None:
-        """How often each group is drawn, if groups are drawn whole."""
-        if self.counts is None or self.drawn is None or not groups.holds_constant(self.drawn):
+        """How often each group is drawn, if groups are drawn whole; 0 for one of singletons."""
+        if self.counts is None or self._drawn_counts is None or self.drawn is None:
             return None
-        return self.counts[:, groups.first]
+        if not groups.holds_constant(self.drawn):
+            return None
+        copies = self._drawn_counts[:, groups.first]
+        has_dropped = self.counts is not self._drawn_counts
+        return copies * (groups.sum(self.counts) > 0) if has_dropped else copies
 
-    def _count(self, groups: Grouping) -> Array:
+    def _count(self, groups: Grouping, is_relabelled: bool = True) -> Array:
         """The number of groups in each draw."""
         if self.counts is None:
             return np.array([groups.size])
-        copies = self._copies(groups)
+        copies = self._copies(groups) if is_relabelled else None
         return (groups.sum(self.counts) > 0 if copies is None else copies).sum(axis=1)
 
 
@@ -286,6 +261,11 @@ def by_missing_rows(
     for members in sets.values():
         kept = present[members[0]]
         yield outcomes[members], rows[kept], values[members].compress(kept, axis=1)
+
+
+def indicators(levels: Grouping) -> Array:
+    """Levels × rows."""
+    return (np.arange(levels.size)[:, None] == levels.codes).astype(float)
 
 
 def orthonormal(columns: Array) -> Array:

@@ -7,6 +7,8 @@ For each hypothesis:
 2. Make new residuals e* from e, as the kind of draw says, and new outcomes y* = Xβ + e*.
 3. Fit the whole model on y*. Its coefficients are β + Ae*, and its residuals are those of e*, so
    only e* needs to be regressed.
+
+With instruments, X is itself an outcome of the first stage, and is drawn too: see `_instrumented`.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,12 +17,24 @@ import numpy as np
 
 from skwy._kernels import covariance
 from skwy._kernels.contrasts import Contrast, contrast_kernel
-from skwy._kernels.least_squares import Coefficients, LeastSquares, orthonormal
-from skwy._kernels.sums import CANCELLATION_TOL, BlockFit, Kernel, by_unit, refit_ill_conditioned
-from skwy._resampling.residuals import ResidualDraws
+from skwy._kernels.design import Coefficients, Design
+from skwy._kernels.least_squares import LeastSquares, orthonormal
+from skwy._kernels.sums import (
+    CANCELLATION_TOL,
+    MOST_FEATURES,
+    MOST_INDICATORS,
+    BlockFit,
+    Kernel,
+    by_unit,
+    refit_ill_conditioned,
+)
+from skwy._resampling.residuals import NormalResiduals, ResidualDraws
 from skwy._resampling.wild import WildWeights
-from skwy._utils.arrays import CACHE, chunks, dot
+from skwy._utils.arrays import CACHE, chunks, dot, reciprocal
 from skwy._utils.typing import Array
+
+#: A direct fit takes about as long for each row as sums do for this many indicators of each unit.
+_DIRECT_COST = 60
 
 
 def residual_kernel(
@@ -50,23 +64,78 @@ def _block_fit(
     solver: LeastSquares, draws: ResidualDraws, coef: Array, residuals: Array
 ) -> BlockFit:
     design = solver.design
+    if design.instruments is not None:
+        return _instrumented(solver, draws, coef, residuals)
 
     def directly(block: Array, outcomes: Array | None) -> Coefficients:
         """Steps 2 and 3."""
         chosen = slice(None) if outcomes is None else outcomes
         e_star = draws.residuals(block, residuals[chosen], design.rows)
-        if solver.root_weights is not None:  # the solver will weight them again
-            e_star = e_star / solver.root_weights
-        return solver.fit(e_star, offset=coef[:, chosen])
+        return solver.fit(_unweighted(solver, e_star), offset=coef[:, chosen])
 
-    is_plain = design.instruments is None and design.cov != "hac" and solver.identified.all()
-    if (
-        isinstance(draws, WildWeights)
-        and is_plain
-        and design.groups_lie_within(draws.clusters_of(design.rows))
-    ):
+    is_wild = isinstance(draws, WildWeights) and solver.identified.all()
+    if is_wild and _sums_are_quicker(design, draws.clusters_of(design.rows)):
+        assert isinstance(draws, WildWeights)
         return WildFromSums(solver, draws, coef, residuals, directly)
     return BlockFit(design, directly)
+
+
+def _instrumented(
+    solver: LeastSquares, draws: ResidualDraws, coef: Array, residuals: Array
+) -> BlockFit:
+    """The restricted efficient bootstrap of Davidson and MacKinnon (2010), for each outcome.
+
+    1. Regress X on the instruments Z and on e, which gives X = Zπ + ρe + noise. To include e makes
+       π more precise, which matters when the instruments are weak.
+    2. Draw the first stage's residuals V = X - Zπ together with e, so that they stay correlated.
+    3. Fit X* = Zπ + V* and y* = X*β + e*.
+
+    Normal draws make e* alone. Then V* = V + ρ(e* - e), which keeps what is independent of e.
+    """
+    assert solver.instruments is not None
+    z, x = solver.instruments[0], solver.tested[0]
+    unexplained = residuals - residuals @ z.T @ z
+    rho = unexplained @ x.T * reciprocal(dot(unexplained, unexplained))[:, None]  # outcomes × terms
+    pi = x @ z.T - rho[..., None] * (residuals @ z.T)[:, None]
+    # Normal draws have the spread of the unrestricted residuals, and here need that of e.
+    scale = np.sqrt(dot(residuals, residuals) * reciprocal(dot(solver.residuals, solver.residuals)))
+
+    def fit_outcome(block: Array, j: int) -> Coefficients:
+        e, rows = residuals[j, None], solver.design.rows
+        if isinstance(draws, NormalResiduals):
+            e_star = draws.subset(slice(j, j + 1)).residuals(block, e, rows) * scale[j]
+            x_star = x + rho[j, :, None] * (e_star - e)
+        else:
+            fitted = pi[j] @ z
+            drawn = draws.residuals(block, np.vstack([e, x - fitted]), rows)
+            e_star, x_star = drawn[:, :1], fitted + drawn[:, 1:]
+        redrawn = solver.with_tested(_unweighted(solver, x_star))
+        return redrawn.fit(_unweighted(solver, e_star), offset=coef[:, j, None])
+
+    def directly(block: Array, _: Array | None) -> Coefficients:
+        fits = [fit_outcome(block, j) for j in range(len(residuals))]
+        return fits[0]._replace(
+            coef=np.concatenate([fit.coef for fit in fits], axis=2),
+            cov=np.concatenate([fit.cov for fit in fits], axis=2),
+        )
+
+    # Outcomes are fitted one at a time, so the size of a fit is that of one.
+    return BlockFit(solver.design, directly, n_values=len(z.T) * (2 * len(x) + 2))
+
+
+def _unweighted(solver: LeastSquares, columns: Array) -> Array:
+    """Residuals hold the roots of the weights, which the solver will apply again."""
+    return columns if solver.root_weights is None else columns / solver.root_weights
+
+
+def _sums_are_quicker(design: Design, drawn: Array | None) -> bool:
+    if design.cov == "hac" or not design.clusters_lie_within(drawn):
+        return False
+    n_rows, n_indicators = len(design.rows), design.n_indicators(drawn)
+    n_units = n_rows if design.clusters is None else design.clusters.size
+    n_features = n_indicators * max(n_rows, n_units * design.outcomes.shape[1] * len(design.pairs))
+    fits = n_indicators <= MOST_INDICATORS and n_features <= MOST_FEATURES
+    return fits and n_indicators * n_units <= _DIRECT_COST * n_rows * len(design.effects)
 
 
 class WildFromSums(BlockFit):
@@ -88,7 +157,8 @@ class WildFromSums(BlockFit):
         design, pinv = solver.design, solver.pinv[0]
         self.solver, self.coef, self.are_signs = solver, coef, draws.are_signs
         units = draws.units_of(design.rows)
-        basis = np.concatenate([solver.nuisance_basis(), orthonormal(solver.tested)[0]])
+        nuisance = solver.nuisance_basis(draws.clusters_of(design.rows))
+        basis = np.concatenate([nuisance, orthonormal(solver.tested)[0]])
         self.basis_to_terms = pinv @ basis.T
         row_weights = covariance.pair_products(pinv, design.pairs)
         self.bread = row_weights.sum(axis=1)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from skwy._data.grouping import Grouping
-from skwy._kernels.least_squares import Coefficients, Design
+from skwy._kernels.design import Coefficients, Design
 from skwy._procedures.statistics import Estimates
 from skwy._utils.arrays import CACHE, as_slice, chunks
 from skwy._utils.typing import Array
@@ -26,6 +26,11 @@ CANCELLATION_TOL = 1e-5
 #: Reading a column of the block costs about as much as multiplying it by this many features.
 _READING_COST = 40
 
+#: With more indicators for fixed effects, to set up their sums takes longer than direct fits do.
+MOST_INDICATORS = 300
+#: The features may take a gigabyte, or eight times the data.
+MOST_FEATURES = 2**27
+
 Fit = TypeVar("Fit", Coefficients, Estimates)
 
 
@@ -37,15 +42,19 @@ class BlockFit:
 
     summands: Sequence[Summand] = ()
 
-    def __init__(self, design: Design, fit: Callable[[Array, Array | None], Coefficients]) -> None:
+    def __init__(
+        self, design: Design, fit: Callable[[Array, Array | None], Coefficients], n_values: int = 0
+    ) -> None:
+        """`n_values` is the size of one draw's fit, if not that of the design."""
         self.design, self._fit = design, fit
+        self._n_values = n_values or design.n_values
 
     def __call__(self, sums: list[Array], block: Array) -> Coefficients:
         return self.directly(block)
 
     def directly(self, block: Array, outcomes: Array | None = None) -> Coefficients:
         """A few draws at a time, so that their columns stay in the cache."""
-        size = 2 * CACHE // (max(len(self.design.rows), 1) * self.design.n_columns)
+        size = 2 * CACHE // self._n_values
         fits = [self._fit(block[draws], outcomes) for draws in chunks(len(block), size)]
         return Coefficients(*map(np.concatenate, zip(*fits, strict=True)))
 
@@ -118,7 +127,8 @@ def _merge(summands: list[Summand]) -> Summand:
         return summands[0]
     is_used = np.bincount(np.concatenate([units for units, _ in summands])) > 0
     position, start = is_used.cumsum() - 1, 0
-    merged = np.zeros((sum(len(features) for _, features in summands), position[-1] + 1))
+    dtype = np.result_type(*{features.dtype for _, features in summands})
+    merged = np.zeros((sum(len(features) for _, features in summands), position[-1] + 1), dtype)
     for units, features in summands:
         merged[start : start + len(features), position[units]] = features
         start += len(features)
@@ -126,7 +136,12 @@ def _merge(summands: list[Summand]) -> Summand:
 
 
 def _product(block: Array, units: Array, features: Array) -> Array:
-    """In chunks, so that the block is never held as floats outside the cache."""
+    """In chunks, so that the block is never held as floats outside the cache.
+
+    Features in single precision must be 0 or 1. Counts of at most 255 in a chunk of at most 2^16
+    units add up to less than 2^24, so their product is exact.
+    """
+    is_single = features.dtype == np.float32 and block.dtype == np.uint8
     sums = np.zeros((len(block), len(features)))
     height = min(len(block), 128)
     for columns in chunks(len(units), CACHE // 2 // height):
@@ -134,5 +149,8 @@ def _product(block: Array, units: Array, features: Array) -> Array:
         for draws in chunks(len(block), height):
             rows = block[draws]
             chunk = rows[:, index] if isinstance(index, slice) else rows.take(index, 1, mode="wrap")
-            sums[draws] += chunk.astype(float, copy=False) @ features[:, columns].T
+            sums[draws] += (
+                chunk.astype(np.float32 if is_single else float, copy=False)
+                @ features[:, columns].T
+            )
     return sums

@@ -1,15 +1,13 @@
 """Draws that repeat some rows or clusters and leave others out: the pairs bootstrap and its kin."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from numpy.random import Generator
-from scipy import sparse
 
 from skwy._data.column import (
     holds_numbers,
@@ -19,12 +17,20 @@ from skwy._data.grouping import Grouping, fresh_labels
 from skwy._data.sample import Dataset, Sample
 from skwy._data.table import Table, as_table
 from skwy._resampling.base import DrawRequest, Draws, Resampler, strata_of_units
+from skwy._resampling.picks import (
+    count_picks,
+    counts_with_replacement,
+    fixed_blocks,
+    geometric_blocks,
+    has_short_picks,
+    with_replacement,
+    within_strata,
+    without_replacement,
+)
 from skwy._resampling.streams import Stream
 from skwy._utils.checks import as_names, check_count, check_flags, check_option
 from skwy._utils.typing import Array, Data, Names
 from skwy.exceptions import DesignError
-
-_SHORT = 2**16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +38,8 @@ class RowDraws(Draws):
     """The source gives the units picked, in order. A block is draws × units of repeat counts."""
 
     n_units: int
+    #: The same draws as counts, where those are quicker to make without the picks.
+    counts: Stream | None = None
     #: Columns whose groups lie inside the clusters, and get new labels in each copy of one.
     relabelled: Mapping[str, Array] = field(default_factory=dict)
 
@@ -40,14 +48,12 @@ class RowDraws(Draws):
         return max(2**25 // self.n_units, 32)  # fewer draws would starve the matrix product
 
     def block(self, numbers: range) -> Array:
+        if self.counts is not None:
+            return np.concatenate(list(self.counts.chunks(numbers)))
         counts = np.empty((len(numbers), self.n_units), dtype=np.uint8)
         start = 0
         for picks in self.source.chunks(numbers):
-            # A sparse matrix adds up repeated entries, and unlike bincount lets other threads run.
-            bounds = np.arange(0, picks.size + 1, picks.shape[1], dtype=picks.dtype)
-            entries = np.ones(picks.size, dtype=np.uint8), picks.ravel(), bounds
-            part = counts[start : start + len(picks)]
-            sparse.csr_array(entries, shape=part.shape).toarray(out=part)
+            count_picks(picks, self.n_units, out=counts[start : start + len(picks)])
             start += len(picks)
         return counts
 
@@ -70,6 +76,30 @@ class RowDraws(Draws):
         }
         data = table.take(rows)
         return as_table(data, table.prefix).replaced(labels) if labels else data
+
+
+class _NumberedCounts(np.ndarray):
+    """A block of counts that knows which draws it holds. What is computed from it does not."""
+
+    numbers: range
+
+    def __array_wrap__(self, array: Array, context: Any = None, scalar: bool = False) -> Any:
+        return np.asarray(array)[()] if scalar else np.asarray(array)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockDraws(RowDraws):
+    """Draws of a time series. Most kernels need only the counts, but some ask for the order."""
+
+    def block(self, numbers: range) -> Array:
+        counts = super().block(numbers).view(_NumberedCounts)
+        counts.numbers = numbers
+        return counts
+
+    def picks(self, block: Array) -> Iterator[Array]:
+        """The rows of a whole block's draws in their order, a few draws at a time."""
+        assert isinstance(block, _NumberedCounts)
+        return self.source.chunks(block.numbers)
 
 
 def _like(old: pd.Series, labels: Array) -> Array:
@@ -105,8 +135,7 @@ class Bootstrap(Resampler):
         self.strata = strata
 
     def _draws(self, request: DrawRequest) -> RowDraws:
-        source = _bootstrap(request, None)
-        return RowDraws(source=source, imposes_null=False, n_units=request.sample.n_rows)
+        return _bootstrap(request, None)
 
 
 class ClusterBootstrap(Resampler):
@@ -159,13 +188,8 @@ class ClusterBootstrap(Resampler):
             names = []  # a quantity keeps its values
         names = [*names, *request.label_columns] if self.relabel else []
         labels = {name: sample.read(name, read_labels).values for name in names if name in sample}
-        return RowDraws(
-            source=_bootstrap(request, clusters),
-            imposes_null=False,
-            clusters=clusters,
-            n_units=clusters.size,
-            relabelled={name: v for name, v in labels.items() if clusters.nests(v)},
-        )
+        relabelled = {name: values for name, values in labels.items() if clusters.nests(values)}
+        return replace(_bootstrap(request, clusters), relabelled=relabelled)
 
 
 class BlockBootstrap(Resampler):
@@ -203,11 +227,11 @@ class BlockBootstrap(Resampler):
         n = request.sample.n_rows
         length = _part_of(n, "block_size", self.block_size, power=1 / 3)
         generate = {
-            "moving": partial(_fixed_blocks, n, length, n - length + 1),
-            "circular": partial(_fixed_blocks, n, length, n),
-            "stationary": partial(_geometric_blocks, n, length),
+            "moving": partial(fixed_blocks, n, length, n - length + 1),
+            "circular": partial(fixed_blocks, n, length, n),
+            "stationary": partial(geometric_blocks, n, length),
         }[self.kind]
-        return RowDraws(source=request.stream(generate, n), imposes_null=False, n_units=n)
+        return BlockDraws(source=request.stream(generate, n), imposes_null=False, n_units=n)
 
 
 class Subsampling(Resampler):
@@ -248,7 +272,7 @@ class Subsampling(Resampler):
             raise ValueError(f"rate must be a positive number; got {self.rate!r}.")
         n = request.sample.n_rows
         m = _part_of(n, "size", self.size, power=2 / 3, whole=self.replace)
-        scheme = _with_replacement if self.replace else _without_replacement
+        scheme = with_replacement if self.replace else without_replacement
         # Without replacement, a subsample of m varies less, by the factor √(1 - m/n).
         finite_population = 1.0 if self.replace or self.rate != 0.5 else (1 - m / n) ** -0.5
         return RowDraws(
@@ -261,12 +285,16 @@ class Subsampling(Resampler):
         )
 
 
-def _bootstrap(request: DrawRequest, clusters: Grouping | None) -> Stream:
-    n = clusters.size if clusters else request.sample.n_rows
-    if request.sample.strata is None:
-        return request.stream(partial(_with_replacement, n, n), n)
-    strata = strata_of_units(request.sample, clusters)
-    return request.stream(partial(_within_strata, strata), n)
+def _bootstrap(request: DrawRequest, clusters: Grouping | None) -> RowDraws:
+    n, counts = clusters.size if clusters else request.sample.n_rows, None
+    if request.sample.strata is not None:
+        generate = partial(within_strata, strata_of_units(request.sample, clusters))
+    else:
+        generate = partial(with_replacement, n, n)
+        if has_short_picks(n):
+            counts = request.stream(partial(counts_with_replacement, n), n)
+    source = request.stream(generate, n)
+    return RowDraws(source=source, imposes_null=False, clusters=clusters, n_units=n, counts=counts)
 
 
 def _part_of(n: int, name: str, size: int | None, *, power: float, whole: bool = False) -> int:
@@ -277,60 +305,3 @@ def _part_of(n: int, name: str, size: int | None, *, power: float, whole: bool =
     if size > (n if whole else n - 1):
         raise DesignError(f"{name}={size} leaves nothing to draw from {n} rows. Make it smaller.")
     return size
-
-
-def _with_replacement(n: int, m: int, rng: Generator, size: int) -> Array:
-    """m of n units."""
-    if n > _SHORT:
-        return _picks_by_run(n, m, rng, size)
-    if not 2**10 < n <= 2**14:
-        return rng.integers(n, size=(size, m), dtype=np.int32)
-    # Sixteen bits make a pick, which is twice as fast. The few that overshoot are made again.
-    picks = (_short_words(rng, size * m) // np.uint16(_SHORT // n)).astype(np.int32)
-    over = np.flatnonzero(picks >= n)
-    picks[over] = rng.integers(n, size=len(over), dtype=np.int32)
-    return picks.reshape(size, m)
-
-
-def _short_words(rng: Generator, count: int) -> Array:
-    return rng.bit_generator.random_raw(count // 4 + 1).view(np.uint16)[:count]
-
-
-def _picks_by_run(n: int, m: int, rng: Generator, size: int) -> Array:
-    picks = np.empty((size, m), dtype=np.int32)
-    # Picks that are split among runs of units first can later be counted within the cache, and
-    # a full run takes just 16 random bits a pick.
-    starts = np.arange(0, n, _SHORT, dtype=np.int32)
-    lengths = np.minimum(n - starts, _SHORT)
-    for draw in picks:
-        parts = np.split(draw, rng.multinomial(m, lengths / n).cumsum()[:-1])
-        for part, start, length in zip(parts, starts, lengths, strict=True):
-            if length == _SHORT:
-                within = _short_words(rng, len(part))
-            else:
-                within = rng.integers(length, size=len(part), dtype=np.uint16)
-            np.add(within, start, out=part)
-    return picks
-
-
-def _within_strata(strata: Grouping, rng: Generator, size: int) -> Array:
-    """For each unit, one of its stratum."""
-    offsets = rng.random((size, len(strata.codes))) * strata.counts[strata.codes]
-    return strata.order[strata.starts[strata.codes] + offsets.astype(np.intp)]
-
-
-def _without_replacement(n: int, m: int, rng: Generator, size: int) -> Array:
-    """m of n units, in their own order."""
-    return np.sort([rng.choice(n, m, replace=False, shuffle=False) for _ in range(size)], axis=1)
-
-
-def _fixed_blocks(n: int, length: int, n_starts: int, rng: Generator, size: int) -> Array:
-    starts = rng.integers(n_starts, size=(size, -(-n // length), 1))
-    return (starts + np.arange(length)).reshape(size, -1)[:, :n] % n
-
-
-def _geometric_blocks(n: int, length: int, rng: Generator, size: int) -> Array:
-    position = np.arange(n)
-    begun = np.maximum.accumulate((rng.random((size, n)) < 1 / length) * position, axis=1)
-    starts = np.take_along_axis(rng.integers(n, size=(size, n)), begun, axis=1)
-    return (starts + position - begun) % n

@@ -31,8 +31,8 @@ controls : str, list of str or dict, optional
 {contrasts}
 {subgroups}
 absorb : str or list of str, optional
-    Columns of fixed effects, or products such as ``"state:year"``. All but the one with the most
-    levels may have up to 1,000.
+    Columns of fixed effects, or products such as ``"state:year"``. A row that is alone in its level
+    is left out, repeatedly. Besides the largest effect, they may have 5,000 levels in all.
 reference : dict, optional
     The base level of text or categorical columns, such as ``{"arm": "placebo"}``. By default it is
     the first level.""",
@@ -46,7 +46,7 @@ cov : {"robust", "classical", "hac"}, default="robust"
 cluster : str, optional
     The column of clusters.
 lags : int, optional
-    The number of lags, which ``cov="hac"`` needs.""",
+    The number of lags, which ``cov="hac"`` needs. It should be a small share of the rows.""",
     "null": """
 null : float, array-like or dict, default=0.0
     The value under the null hypothesis: one for all, one for each, or a dict by outcome.

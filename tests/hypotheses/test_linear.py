@@ -76,7 +76,8 @@ def test_levels_nested_in_clusters_do_not_count(trial, absorb):
     import pyfixest
 
     formula = f"a ~ dose + age | {' + '.join(absorb)}"
-    fit = pyfixest.feols(formula, trial, vcov={"CRV1": "school"}, fixef_rm="none", fixef_tol=1e-12)
+    options = {"vcov": {"CRV1": "school"}, "fixef_rm": "singleton", "fixef_tol": 1e-12}
+    fit = pyfixest.feols(formula, trial, **options)
     result = table(Regression("dose", "a", controls="age", absorb=absorb, cluster="school"), trial)
     assert_matches(result, fit.coef()["dose"], fit.se()["dose"], fit.pvalue()["dose"])
 
@@ -180,6 +181,7 @@ def test_worthless_standard_errors_are_named(trial, model):
         (Regression("treat", "a", cov="HC3"), "cov must be one of"),
         (Regression("treat", "a", cov="hac"), "lags"),
         (Regression("treat", "a", lags=2), "lags applies"),
+        (Regression("treat", "a", cov="hac", lags=120), "not fewer than the 120 rows.* lags=4"),
         (Regression("treat", "a", cov="classical", cluster="school"), "cluster-robust"),
         (Regression("treat", "a", cluster=["school", "year"]), "one column"),
         (Regression("treat", "a", weights="a"), "negative"),
@@ -197,3 +199,10 @@ def test_worthless_standard_errors_are_named(trial, model):
 def test_bad_settings(trial, model, message):
     with pytest.raises(ValueError, match=message):
         table(model, trial)
+
+
+def test_lags_must_be_fewer_than_each_hypothesis_s_rows(trial):
+    trial["short"] = trial.a.where(trial.index < 4)
+    with pytest.warns(SkwyWarning, match="'short' .no more rows than lags"):
+        result = table(Mean(["a", "short"], cov="hac", lags=4), trial)
+    assert_array_equal(result.pvalue.isna(), [False, True])

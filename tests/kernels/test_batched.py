@@ -26,7 +26,8 @@ from skwy import (
     WestfallYoung,
 )
 from skwy._engine.evaluation import Evaluator
-from tests.support import ignoring_advice, wrapped
+from skwy._kernels.moment_fits import CellMeans
+from tests.support import ignoring_advice, make_trial, wrapped
 
 Y = ["a", "b", "c", "gappy"]
 
@@ -207,8 +208,44 @@ def test_binary_outcomes(trial, resampler, cov):
     assert_same_as_refitting(Regression("treat", Y, controls="sex", cov=cov), resampler, trial)
 
 
-def test_hac_under_blocks(trial):
-    assert_same_as_refitting(Regression("dose", Y, cov="hac", lags=3), BlockBootstrap(), trial)
+@pytest.mark.parametrize("is_binary", [False, True])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"contrasts": "arm[new] - arm[old]"},
+        {"cov": "classical", "fit_intercept": False},
+        {"weights": "by_arm"},
+    ],
+    ids=str,
+)
+def test_a_regression_on_arms_alone_fits_their_means(options, is_binary, monkeypatch):
+    """With over 1,024 rows, the counts of a draw are also made without its picks."""
+    frame, solve, calls = make_trial(1100), CellMeans._solve, []
+    frame["by_arm"] = frame.arm.map({"control": 1, "new": 2, "old": 5})
+    if is_binary:
+        frame[Y] = (frame[Y] > 2.5).where(frame[Y].notna()).astype(float)
+    monkeypatch.setattr(CellMeans, "_solve", lambda *args: calls.append(1) or solve(*args))
+    assert_same_as_refitting(Regression("arm", Y, **options), Bootstrap(), frame)
+    assert calls
+
+
+@pytest.mark.parametrize("kind", ["moving", "stationary"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        Mean(Y, cov="hac", lags=5),
+        Regression(["dose", "age"], Y, contrasts="dose - age", weights="w", cov="hac", lags=3),
+        Regression("dose", Y, subgroups="sex", absorb="school", cov="hac", lags=2),
+        IVRegression("took", "treat", Y, cov="hac", lags=0),
+    ],
+)
+def test_hac_under_blocks(trial, model, kind, monkeypatch):
+    assert_same_as_refitting(model, BlockBootstrap(kind=kind), trial)
+    monkeypatch.delattr(Evaluator, "_refit")
+    with ignoring_advice():
+        WestfallYoung([model, Mean("a")], BlockBootstrap(), n_resamples=9, random_state=0).fit(
+            trial
+        )
 
 
 def test_simulated_outcomes(trial):

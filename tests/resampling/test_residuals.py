@@ -8,7 +8,6 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
-from sklearn.base import clone
 
 from skwy import (
     Estimate,
@@ -23,7 +22,7 @@ from skwy import (
     WestfallYoung,
     WildBootstrap,
 )
-from skwy._kernels.least_squares import Design
+from skwy._kernels import residual_draws
 from skwy._resampling import wild
 from tests.resampling.support import assert_close_pvalues
 from tests.support import OUTCOMES, ignoring_advice, step_down, wrapped
@@ -96,26 +95,25 @@ def test_romano_wolf_agrees_with_pyfixest(trial):
         Regression("dose", OUTCOMES, cov="classical", subgroups="sex"),
         Regression(["treat", "dose"], "b", contrasts=["treat - dose", "exp(treat) + dose - 1"]),
         Regression("dose", OUTCOMES, absorb="room"),
+        Regression("dose", OUTCOMES, absorb=["school", "year"], weights="w"),
+        Regression("dose", OUTCOMES, absorb=["year", "site"], cov="classical"),
         Mean(OUTCOMES, null=1),
     ],
 )
 def test_wild_kernel_equals_the_direct_solver(trial, model, resampler, monkeypatch):
-    if getattr(model, "absorb", None) and resampler.cluster is None:
-        # The kernel serves absorbed effects only where each level has one weight.
-        resampler = clone(resampler).set_params(cluster=model.absorb)
     test = WestfallYoung(model, resampler, n_resamples=50, keep_draws=True, random_state=0)
-    lie_within, answers = Design.groups_lie_within, []
+    are_quicker, answers = residual_draws._sums_are_quicker, []
 
     def recorded(model, drawn):
-        answers.append(lie_within(model, drawn))
+        answers.append(are_quicker(model, drawn))
         return answers[-1]
 
-    monkeypatch.setattr(Design, "groups_lie_within", recorded)
+    monkeypatch.setattr(residual_draws, "_sums_are_quicker", recorded)
     with ignoring_advice():
         quick = test.fit(trial).null_statistics_
         assert set(answers) == {True}  # the kernel ran
         assert np.isfinite(quick).all()
-        monkeypatch.setattr(Design, "groups_lie_within", lambda model, drawn: False)
+        monkeypatch.setattr(residual_draws, "_sums_are_quicker", lambda model, drawn: False)
         assert_allclose(quick, test.fit(trial).null_statistics_, rtol=1e-7, atol=1e-9)
 
 

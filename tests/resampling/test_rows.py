@@ -19,7 +19,7 @@ from skwy import (
     Subsampling,
     WestfallYoung,
 )
-from skwy._resampling.rows import _with_replacement
+from skwy._resampling.picks import counts_with_replacement, has_short_picks, with_replacement
 from tests.resampling.support import seen_by_a_callable
 from tests.support import OUTCOMES, ignoring_advice, step_down, wrapped
 
@@ -113,8 +113,16 @@ def test_clusters_are_drawn_whole(trial, relabel):
 
 @pytest.mark.parametrize("n", [50, 5000, 150_000])
 def test_rows_are_picked_uniformly(n):
-    picks = _with_replacement(n, n, np.random.default_rng(0), 20)
+    picks = with_replacement(n, n, np.random.default_rng(0), 20)
     assert stats.chisquare(np.bincount(picks.ravel(), minlength=n)).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("n", [1025, 4096, 4834, 13_108, 2**14])
+def test_counts_made_without_the_picks_are_theirs(n):
+    assert has_short_picks(n)
+    picks = with_replacement(n, n, np.random.default_rng(0), 5)
+    counts = counts_with_replacement(n, np.random.default_rng(0), 5)
+    assert_array_equal(counts, [np.bincount(draw, minlength=n) for draw in picks])
 
 
 def test_default_sizes():

@@ -8,16 +8,18 @@ import numpy as np
 from skwy._data.column import read_outcome, read_term
 from skwy._data.sample import Sample
 from skwy._hypotheses.base import BoundHypothesis, nulls, sides
-from skwy._hypotheses.info import HypothesisInfo, short_names
+from skwy._hypotheses.info import Caution, HypothesisInfo, short_names
 from skwy._hypotheses.linear import terms
+from skwy._hypotheses.linear.instruments import check_instruments, idle_instruments
 from skwy._hypotheses.linear.specification import Specification
 from skwy._hypotheses.stacking import stacked_kernel
 from skwy._kernels.contrasts import Contrast, JointTest, contrast_kernel, estimate_contrasts
 from skwy._kernels.correlations import Correlations
+from skwy._kernels.design import Coefficients, Design
 from skwy._kernels.error_shape import ErrorShape, regression_shape
-from skwy._kernels.frequency_weights import frequency_weight_fit
+from skwy._kernels.frequency_weights import InTimeOrder, frequency_weight_fit, sums_are_quicker
 from skwy._kernels.influence import Influence, regression_influence, scaled_residuals
-from skwy._kernels.least_squares import Coefficients, Design, LeastSquares
+from skwy._kernels.least_squares import LeastSquares
 from skwy._kernels.residual_draws import residual_kernel, restricted_fit
 from skwy._kernels.sums import BlockFit, Kernel
 from skwy._procedures.distributions import FisherF, StudentT
@@ -25,10 +27,10 @@ from skwy._procedures.statistics import Estimates, Observed
 from skwy._resampling.base import Draws
 from skwy._resampling.reassignments import Reassignments
 from skwy._resampling.residuals import ResidualDraws
-from skwy._resampling.rows import RowDraws
+from skwy._resampling.rows import BlockDraws, RowDraws
 from skwy._resampling.wild import WildWeights
 from skwy._utils.arrays import dot, reciprocal
-from skwy._utils.checks import as_names
+from skwy._utils.checks import as_names, listing
 from skwy._utils.typing import Array
 
 #: With more values than this, to stack a copy of the data for each costs more than it saves.
@@ -39,7 +41,8 @@ _HIGH_LEVERAGE = 0.9
 
 class BoundRegression(BoundHypothesis):
     def __init__(self, spec: Specification) -> None:
-        self.spec, self.designs = spec, list(spec.designs())
+        self.spec, self._with_singletons = spec, list(spec.designs())
+        self.designs = [each.without_singletons(each.effects) for each in self._with_singletons]
         self.null = nulls(spec.by_label(spec.null), spec.labels)
 
     @cached_property
@@ -63,14 +66,22 @@ class BoundRegression(BoundHypothesis):
     def info(self) -> HypothesisInfo:
         spec, failed = self.spec, np.isnan(self.observed.value)
         reasons: dict[int, str] = {}
-        for solver in self.solvers if failed.any() else []:
+        for solver, whole in zip(self.solvers, self._with_singletons, strict=True):
             for test, index in zip(spec.tests, solver.design.index, strict=True):
-                reasons |= dict.fromkeys(index[failed[index]], _why_inestimable(solver, test))
+                if failed[index].any():
+                    reason = _why_inestimable(spec, solver, test, had_rows=len(whole.rows) > 0)
+                    reasons |= dict.fromkeys(index[failed[index]], reason)
+        cautions: list[Caution] = []
+        details = {}
+        if spec.instruments is not None:
+            details["first_stage_f"], cautions = check_instruments(spec, self.solvers, ~failed)
         cluster = as_names(spec.cluster)
         return HypothesisInfo(
             labels=spec.labels,
             names=short_names(spec.labels),
             reasons=reasons,
+            cautions=cautions,
+            details=details,
             outcomes=spec.outcome_names,
             terms={v.name: v.columns for test in spec.tests for v in spec.variables_of(test)},
             covariates=spec.covariates,
@@ -135,24 +146,37 @@ class BoundRegression(BoundHypothesis):
         return contrast_kernel(parts, len(self.null))
 
     def _row_kernel(self, draws: RowDraws) -> Kernel | None:
-        if self.spec.cov == "hac" or self._copies_add_columns(draws):
-            return None  # counts hold neither the order of the rows, nor new columns
-        return self._kernel_of([frequency_weight_fit(solver, draws) for solver in self.solvers])
+        designs = [_for_row_draws(design, draws) for design in self._with_singletons]
+        if self.spec.cov == "hac":
+            if not isinstance(draws, BlockDraws):
+                return None  # counts do not hold the order of the rows
+            return self._kernel_of([InTimeOrder(design, draws) for design in designs])
+        if any(self._copies_add_columns(design, draws) for design in designs):
+            return None
+        pairs = zip(designs, self.solvers, strict=True)
+        solvers = [own if design is own.design else LeastSquares(design) for design, own in pairs]
+        return self._kernel_of([frequency_weight_fit(solver, draws) for solver in solvers])
 
-    def _copies_add_columns(self, draws: RowDraws) -> bool:
-        """Whether each copy of a cluster has indicators of its own, which count in k."""
-        spec, absorbed = self.spec, as_names(self.spec.absorb)
-        if draws.clusters and not spec.clusters and len(absorbed) > 1:
+    def _copies_add_columns(self, design: Design, draws: RowDraws) -> bool:
+        """Whether each copy of a cluster has columns of its own, which counts cannot give."""
+        drawn, sample = draws.clusters_of(design.rows), self.spec.sample
+        if any(effect.is_copied(drawn) and not effect.is_nested for effect in design.effects[1:]):
             return True
-        controls = draws.relabelled.keys() & (set(spec.covariates) - set(spec.absorbed_columns))
-        return any(spec.sample.read(name, read_term).levels for name in controls)
+        outcome = design.index[0, 0] % len(self.spec.outcome_names)
+        controls = self.spec.regressors_by_role(outcome).get("controls", [])
+        names = {name for variable in controls for name in variable.columns}
+        relabelled = (names - set(self.spec.absorbed_columns)) & draws.relabelled.keys()
+        return any(sample.read(name, read_term).levels for name in relabelled)
 
     def _reassignment_kernel(self, draws: Reassignments) -> Kernel | None:
         spec, direct = self.spec, None
+        swept = {e.name for design in self.designs for e in design.effects if not e.is_absorbed}
+        if not swept.isdisjoint(draws.moved):  # only columns can move from one draw to the next
+            return BoundRegression(replace(spec, sweeps_controls=False)).kernel(draws)
         if set(draws.moved).isdisjoint(spec.fixed_columns):
             direct = self._kernel_of([self._reassigned(design, draws) for design in self.designs])
         has_sums = spec.instruments is None and all(
-            design.groups_lie_within(draws.clusters_of(design.rows)) for design in self.designs
+            sums_are_quicker(design, draws.clusters_of(design.rows)) for design in self.designs
         )
         if spec.cov == "hac" or (direct and not has_sums):
             return direct
@@ -191,13 +215,43 @@ class BoundRegression(BoundHypothesis):
         return BlockFit(design, directly)
 
 
-def _why_inestimable(solver: LeastSquares, test: Contrast) -> str:
+def _for_row_draws(design: Design, draws: RowDraws) -> Design:
+    """The design less those singletons that no draw can repeat, and with the draws' new labels."""
+    drawn = draws.clusters_of(design.rows)
+    design = design.without_singletons([e for e in design.effects if e.lies_within(drawn)])
+    if any(not effect.is_absorbed and effect.name in draws.relabelled for effect in design.effects):
+        effects = [
+            replace(e, is_relabelled=e.is_absorbed or e.name in draws.relabelled)
+            for e in design.effects
+        ]
+        return replace(design, effects=tuple(effects))
+    return design
+
+
+def _why_inestimable(
+    spec: Specification, solver: LeastSquares, test: Contrast, *, had_rows: bool
+) -> str:
     if not solver.n_obs:
-        return "no complete rows"
+        return "every row is alone in an absorbed level" if had_rows else "no complete rows"
     if solver.n_obs <= solver.rank:
         return "too few rows"
+    if solver.n_obs <= solver.design.lags:
+        return "no more rows than lags"
     if not solver.identified[0, test.terms].all():
+        if spec.instruments is not None:
+            plain = LeastSquares(replace(solver.design, instruments=None))
+            if plain.identified[0, test.terms].all():  # so the terms are not at fault
+                return _why_unidentified(idle_instruments(spec, solver))
         return "the tested term is constant or collinear"
     if solver.never_varies[0, test.terms].any():
         return "too few clusters or rows inform it to give a standard error"
     return "constant, or fully explained by the controls"
+
+
+def _why_unidentified(idle: list[str]) -> str:
+    if not idle:
+        return "the instruments do not move the tested term"
+    return (
+        f"the instrument {listing(idle)} is constant, or collinear with the controls, the absorbed "
+        "effects or other instruments"
+    )

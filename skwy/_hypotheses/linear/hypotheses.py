@@ -38,7 +38,7 @@ class _Linear(Builtin):
         for name in parameters.keys() & {"regressors", "instruments"}:
             if not as_names(parameters[name]):
                 raise ValueError(f"{type(self).__name__} needs {name}: name at least one column.")
-        return Specification(sample, **parameters)
+        return Specification(sample, sweeps_controls=True, **parameters)
 
 
 @fill

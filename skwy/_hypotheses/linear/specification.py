@@ -4,12 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from skwy._data.column import read_numbers, read_outcome
+from skwy._data.column import read_numbers, read_outcome, read_term
 from skwy._data.grouping import Grouping
 from skwy._data.sample import Sample
 from skwy._hypotheses.base import for_each_outcome, named_columns
@@ -19,9 +18,14 @@ from skwy._hypotheses.linear import terms
 from skwy._hypotheses.linear.formulas import refuse_formulas
 from skwy._hypotheses.linear.terms import Bases, Term, Variable
 from skwy._kernels.contrasts import Contrast, JointTest, covariance_pairs, each_term
-from skwy._kernels.least_squares import Design, by_missing_rows
+from skwy._kernels.design import Design
+from skwy._kernels.fixed_effects import Effect
+from skwy._kernels.least_squares import by_missing_rows
 from skwy._utils.checks import as_names, check_count, check_flags, check_option
 from skwy._utils.typing import Array, Names
+
+#: A categorical control with more levels is quicker to sweep out than to fit as indicators.
+_MANY_LEVELS = 10
 
 
 @dataclass(frozen=True)
@@ -45,12 +49,14 @@ class Specification:
     alternative: Any = "two-sided"
     jointly: bool = False  # one F test of a category's indicators
     reference: Any = None
+    sweeps_controls: bool = False  # whether categories of many levels are fitted as fixed effects
 
     def __post_init__(self) -> None:
         check_option("cov", self.cov, ["robust", "classical", "hac"])
         check_flags(fit_intercept=self.fit_intercept)
         if self.cov == "hac":
             check_count("With cov='hac', lags", self.lags, minimum=0)
+            _check_lags(self.lags or 0, self.sample.n_rows)
         elif self.lags is not None:
             raise ValueError(f"lags applies to cov='hac' only, not to cov={self.cov!r}.")
         if self.cluster is not None and self.cov != "robust":
@@ -178,32 +184,64 @@ class Specification:
 
     def regressors_by_role(self, outcome: int) -> dict[str, list[Variable]]:
         """The variables of an outcome's design, under the names of `Design`'s fields."""
-        controls = list(next(c for (c, _), members in self._models.items() if outcome in members))
+        controls = next(c for (c, _), members in self._models.items() if outcome in members)
+        swept = [(name,) for name in self._swept(controls)]
         roles = {"tested": self.tested, "instruments": self.excluded_instruments}
-        roles["controls"] = self._expand(controls, self._regressor_terms + controls)
+        roles["controls"] = [v for v in self._control_variables(controls) if v.columns not in swept]
         return {role: variables for role, variables in roles.items() if variables}
 
     def designs(self) -> Iterator[Design]:
-        """Outcomes share a design if they share subgroup, controls, weights and missing rows."""
-        sample, models = self.sample, [self.regressors_by_role(m[0]) for m in self._models.values()]
-        terms.check_designs([list(chain(*roles.values())) for roles in models], sample.n_rows)
-        values = sample.matrix(self.outcome_names, read_outcome)
-        absorbed = {":".join(term): _crossed_labels(sample, term) for term in self._absorbed_terms}
+        """Outcomes share a design if they share subgroup, controls, weights and missing rows.
+
+        Singletons are still there, since a draw may repeat one.
+        """
+        self._check_size()
+        sample, values = self.sample, self.sample.matrix(self.outcome_names, read_outcome)
         index = np.arange(len(self.labels)).reshape(len(self._segments), len(self.tests), -1)
-        for ((_, weight_names), members), roles in zip(self._models.items(), models, strict=True):
+        for (controls, weight_names), members in self._models.items():
             weights = _read_weights(sample, weight_names)
+            roles = self.regressors_by_role(members[0])
             columns = {role: terms.evaluate(sample, variables) for role, variables in roles.items()}
+            swept = {name: sample.read(name, read_term).values for name in self._swept(controls)}
+            effects = self._absorbed_effects + [
+                Effect(name, Grouping(codes), is_absorbed=False, is_relabelled=False)
+                for name, codes in swept.items()
+            ]
             is_usable = np.ones(sample.n_rows, dtype=bool) if weights is None else weights > 0
-            for array in [*absorbed.values(), *columns.values()]:
+            for array in [*self._absorbed_labels.values(), *swept.values(), *columns.values()]:
                 is_usable &= ~np.isnan(array).reshape(-1, sample.n_rows).any(axis=0)
             for tests, (_, segment) in zip(index, self._segments, strict=True):
                 rows = segment[is_usable[segment]]
-                if absorbed and self.cov != "hac":  # rows sorted by level are quicker to demean
-                    rows = rows[np.argsort(next(iter(absorbed.values()))[rows], kind="stable")]
+                if effects and self.cov != "hac":  # rows sorted by level are quicker to demean
+                    largest = max(effects, key=lambda effect: effect.levels.size)
+                    rows = rows[np.argsort(largest.levels.codes[rows], kind="stable")]
                 for outcomes, kept, y in by_missing_rows(values, members, rows):
-                    design = self._empty_design(kept, tests[:, outcomes], weights, absorbed)
+                    design = self._empty_design(kept, tests[:, outcomes], weights, effects)
                     regressors = {role: x.take(kept, axis=-1) for role, x in columns.items()}
                     yield design.with_columns(outcomes=y[None], **regressors)
+
+    def _check_size(self) -> None:
+        shared = self.tested + self.excluded_instruments
+        models = [shared + self._control_variables(controls) for controls, _ in self._models]
+        terms.check_designs(models, self.sample.n_rows)
+
+    def _control_variables(self, controls: tuple[Term, ...]) -> list[Variable]:
+        return self._expand(list(controls), [*self._regressor_terms, *controls])
+
+    def _swept(self, controls: tuple[Term, ...]) -> list[str]:
+        """The controls that are fitted as fixed effects, which changes no result."""
+        if not (self.sweeps_controls and self._has_constant):
+            return []
+        plain = dict.fromkeys(term[0] for term in controls if len(term) == 1)
+        return [n for n in plain if len(self.sample.read(n, read_term).levels or ()) > _MANY_LEVELS]
+
+    @cached_property
+    def _absorbed_labels(self) -> dict[str, Array]:
+        return {":".join(term): _crossed_labels(self.sample, term) for term in self._absorbed_terms}
+
+    @cached_property
+    def _absorbed_effects(self) -> list[Effect]:
+        return [Effect(name, Grouping(labels)) for name, labels in self._absorbed_labels.items()]
 
     @property
     def _has_constant(self) -> bool:
@@ -256,7 +294,7 @@ class Specification:
         return terms.expand(self.sample, some, ordered, self._bases, intercept=self._has_constant)
 
     def _empty_design(
-        self, rows: Array, index: Array, weights: Array | None, absorbed: dict[str, Array]
+        self, rows: Array, index: Array, weights: Array | None, effects: list[Effect]
     ) -> Design:
         """A design on `rows`, with all but its columns. A mean is a regression on 1."""
         clusters = self.clusters and Grouping(self.clusters.codes[rows])
@@ -272,29 +310,18 @@ class Specification:
         )
         if self.is_mean:
             return replace(design, tested=np.ones((1, 1, len(rows))), is_mean=True)
-        return _absorbing(design, absorbed) if absorbed else design
+        design = design.with_effects(effects, rows)
+        terms.check_further_effects({e.name: e.levels.size for e in design.effects[1:]})
+        return design
 
 
-def _absorbing(design: Design, labels: dict[str, Array]) -> Design:
-    """The column with the most levels is swept out by demeaning. Any others become indicators."""
-    groups = {name: Grouping(values[design.rows]) for name, values in labels.items()}
-    clusters, n_rows = design.clusters, len(design.rows)
-    # Whether levels are nested in the clusters is settled on the data, and kernels keep to it.
-    nested = {n for n, each in groups.items() if clusters and each.holds_constant(clusters.codes)}
-    largest, *others = sorted(groups, key=lambda name: -groups[name].size)
-    others.sort(key=lambda name: name not in nested)
-    indicators = [np.empty((0, n_rows))]
-    for name in others:
-        terms.check_indicators(name, groups[name].size, n_rows)
-        indicators.append(np.arange(groups[name].size)[:, None] == groups[name].codes)
-    return replace(
-        design,
-        levels=groups[largest],
-        absorbs=True,
-        indicators=np.concatenate(indicators)[None],
-        levels_count_in_k=largest not in nested,
-        n_nested_indicators=sum(groups[name].size for name in others if name in nested),
-    )
+def _check_lags(lags: int, n_rows: int) -> None:
+    """Scores add up to 0, so Newey and West's variance falls to 0 as the lags pass the rows."""
+    if lags >= n_rows > 1:
+        raise ValueError(
+            f"lags={lags} is not fewer than the {n_rows:,} rows, which shrinks the standard errors "
+            f"towards 0. Lags count rows: use far fewer, such as lags={int(n_rows ** (1 / 3))}."
+        )
 
 
 def _crossed_labels(sample: Sample, term: Term) -> Array:

@@ -123,7 +123,7 @@ def check_indicators(name: str, count: int, n_rows: int) -> None:
     if count > MAX_INDICATORS:
         raise ValueError(
             f"{name!r} would make {count:,} indicator columns, over the limit of "
-            f"{MAX_INDICATORS:,}. {_REMEDY} Only one absorbed column may be over the limit."
+            f"{MAX_INDICATORS:,}. {_REMEDY}"
         )
     check_size(count * n_rows, f"The indicators of {name!r}", _REMEDY)
 
@@ -139,6 +139,16 @@ def check_designs(models: Sequence[Sequence[Variable]], n_rows: int) -> None:
             f"{remedy}"
         )
     check_size(sizes.total() * n_rows, "The regressors and controls", remedy)
+
+
+def check_further_effects(n_levels: Mapping[str, int]) -> None:
+    """The effects besides the largest are solved together, in a matrix of their levels squared."""
+    if (total := sum(n_levels.values())) > MAX_COLUMNS:
+        raise ValueError(
+            f"Besides the largest effect, {listing(n_levels)} would have {total:,} levels, over "
+            f"the limit of {MAX_COLUMNS:,}. Only one absorbed term may be over the limit: leave "
+            "the others out, or merge their levels."
+        )
 
 
 def _factors(sample: Sample, name: str) -> Term:
