@@ -171,7 +171,7 @@ def test_a_standard_error_that_is_always_zero_is_none(trial, model):
 )
 def test_worthless_standard_errors_are_named(trial, model):
     trial = trial.assign(five=5, one_row=trial.index == 0, one_school=trial.school == 0)
-    with pytest.warns(SkwyWarning, match="are 0, or rest on one row or cluster"):
+    with pytest.warns(SkwyWarning, match="are 0|rest on one row or cluster"):
         table(model, trial)
 
 

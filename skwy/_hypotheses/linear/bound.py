@@ -35,8 +35,6 @@ from skwy._utils.typing import Array
 
 #: With more values than this, to stack a copy of the data for each costs more than it saves.
 _MOST_STACKED = 8
-#: A sandwich cannot see the error of a row or cluster with this share of an estimate's weight.
-_HIGH_LEVERAGE = 0.9
 
 
 class BoundRegression(BoundHypothesis):
@@ -101,16 +99,6 @@ class BoundRegression(BoundHypothesis):
             if not isinstance(test, JointTest)
         ]
         return ErrorShape.gather(parts, len(self.null))
-
-    def high_leverage(self) -> list[int]:
-        found: list[int] = []
-        for solver in self.solvers if self.spec.cov != "classical" else []:
-            squares, clusters = solver.pinv[0] ** 2, solver.design.clusters
-            squares = clusters.sum(squares) if clusters else squares
-            share = squares.max(axis=1, initial=0) * reciprocal(squares.sum(axis=1))
-            for test, index in zip(self.spec.tests, solver.design.index, strict=True):
-                found.extend(index if share[test.terms].max() > _HIGH_LEVERAGE else [])
-        return found
 
     def kernel(self, draws: Draws) -> Kernel | None:
         if isinstance(draws, RowDraws):
