@@ -156,7 +156,7 @@ class Adjuster(SelectorMixin, ResamplingEstimator):
             Estimates with simultaneous intervals (Bonferroni's, for :class:`FDRAdjuster`); raw
             against adjusted p-values; the null distribution of the most extreme statistic, with
             the observed ones marked; or the boundary of :class:`SequentialMonitoring`, with
-            today's statistics. Features that have no estimates get the second in place of the first.
+            today's statistics. Features without estimates get the second in place of the first.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, in a new figure.
 
