@@ -9,6 +9,8 @@ from skwy._engine.reducers import FAR
 from skwy._engine.run import Resampled
 from skwy._resampling.base import Draws
 from skwy._resampling.multiplier import NormalEstimates
+from skwy._resampling.reassignments import Reassignments
+from skwy._resampling.residuals import PermutedResiduals
 from skwy._utils.checks import listing
 from skwy._utils.typing import Array
 from skwy._utils.warnings import concerned, warn
@@ -32,7 +34,7 @@ def diagnose(
         return  # the draws show nothing of the data, or their fault has been named
     if made.takes_null_on_trust and alpha < 0.25:
         _warn_if_too_wide(names, draws)
-    if is_joint and made.imposes_null:
+    if is_joint and isinstance(made, Reassignments | PermutedResiduals):
         _warn_if_dominated(names, draws, alpha)
     weak = concerned("weak-instruments")
     is_explained = (

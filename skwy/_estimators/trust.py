@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from skwy._engine.family import Family
+from skwy._hypotheses.callables import BoundCallable
 from skwy._kernels.error_shape import ErrorShape
 from skwy._procedures.skewness import hall
 from skwy._procedures.statistics import Observed
@@ -25,7 +26,7 @@ from skwy._utils.warnings import warn
 #: The error rate may be this many times alpha. The formula overstates it, most of all near here.
 _TOLERANCE = 2.0
 #: A correction for skew estimates it from the data, which takes about so many events, and units.
-_FEW_EVENTS, _FEW_FOR_SKEW = 10, 50
+_FEW_EVENTS, _FEW_FOR_SKEW = 10, 40
 #: With fewer equal units than this, too many draws of a pairs bootstrap lack the ones that count.
 _FEW_FOR_PAIRS = 8
 #: The wild bootstrap fails when one or two clusters carry the estimate.
@@ -46,28 +47,8 @@ def check_approximation(
         return np.zeros(len(tested), dtype=bool)
     if _has_few_clusters(family.names[tested], draws):
         return tested
-    shape, has_stderr = _error_shape(family), observed.has_stderr
-    is_normal = isinstance(draws, NormalEstimates)
-    is_wild = has_stderr & (isinstance(draws, ResidualDraws) and draws.imposes_null)
-    is_bootstrap_t = has_stderr & (
-        draws is not None and not is_normal and not isinstance(draws, ResidualDraws)
-    )
-    has_normal_score = (
-        is_normal and by_pvalue and observed.pivot is not None and observed.pivot.applies
-    )
-
-    # What the method assumes, and what is left of the truth once it has corrected what it can.
-    df = np.where(has_stderr & (by_pvalue or not is_normal), observed.df, np.inf)
-    corrects_units = (is_wild & (shape.df >= _FEW_FOR_WILD)) | (
-        is_bootstrap_t & (shape.df >= _FEW_FOR_PAIRS)
-    )
-    nu = np.where(corrects_units, df, np.fmin(shape.df, np.minimum(df, observed.df)))
-    has_few_events = shape.n_events < _FEW_EVENTS
-    corrects_skew = (
-        (is_bootstrap_t | has_normal_score) & ~has_few_events & (shape.df >= _FEW_FOR_SKEW)
-    )
-    gamma = np.where(corrects_skew, 0.0, np.nan_to_num(shape.skewness))
-
+    shape = _error_shape(family)
+    df, nu, gamma = _left_uncorrected(shape, observed, draws, by_pvalue)
     level, distribution = alpha / observed.estimable.sum(), observed.distribution
     if isinstance(draws, NormalEstimates):
         distribution = draws.reference(distribution)
@@ -77,22 +58,57 @@ def check_approximation(
     is_doubtful = np.zeros(len(tested), dtype=bool)
     if np.nansum(rate) > _TOLERANCE * level * tested.sum():
         is_doubtful = rate > _TOLERANCE * level
-        # Few units are the cause where they alone would do most of the harm.
+        # Few units are the cause where they alone would give most of the factor rate / level.
         of_units = is_doubtful & (_rejection_rate(critical, side, nu, 0.0) ** 2 > rate * level)
-        wild_helps = not is_wild.any() and bool((shape.df[of_units] >= _FEW_FOR_WILD).all())
-        _warn_of_few_units(family.names[of_units], shape.df[of_units], wild_helps)
-        of_events = is_doubtful & ~of_units & has_few_events
-        _warn_of_few_events(family.names[of_events])
+        of_events = is_doubtful & ~of_units & (shape.n_events < _FEW_EVENTS)
         of_skew = is_doubtful & ~of_units & ~of_events
-        _warn_of_skew(family.names[of_skew], bool((shape.df[of_skew] >= _FEW_FOR_SKEW).all()))
-    if draws is None and (has_no_spread := tested & np.isinf(observed.statistic)).any():
+        is_callable = family.repeat([isinstance(m.hypothesis, BoundCallable) for m in family.members])
+        _warn_of_few_units(family.names[of_units], shape.df[of_units], is_callable.any())
+        _warn_of_few_events(family.names[of_events])
+        _warn_of_skew(family.names[of_skew], _n_units(shape, observed)[of_skew])
+    if draws is None and len(names := family.names[tested & np.isinf(observed.statistic)]):
         warn(
             "zero-stderr",
-            f"The standard errors of {listing(family.names[has_no_spread])} are 0, so their "
-            "p-values may be far too small. Use a resampler that permutes or flips signs.",
-            family.names[has_no_spread],
+            f"The standard errors of {listing(names)} are 0, so their p-values may be far too "
+            "small. Use a resampler that permutes or flips signs.",
+            names,
         )
     return is_doubtful
+
+
+def _left_uncorrected(
+    shape: ErrorShape, observed: Observed, draws: Draws | None, by_pvalue: bool
+) -> tuple[Array, Array, Array]:
+    """The degrees of freedom that a method assumes, and the ν and γ that it leaves.
+
+    =================================  =====================  ==================
+    method                             corrects few units     corrects skew
+    =================================  =====================  ==================
+    no draws, or the draws' spread     no                     no
+    normal draws                       no                     for arms, by min-p
+    new residuals, with the null       from 3                 no
+    bootstrap-t                        from 8                 yes
+    =================================  =====================  ==================
+    """
+    has_stderr, is_normal = observed.has_stderr, isinstance(draws, NormalEstimates)
+    is_wild = has_stderr & (isinstance(draws, ResidualDraws) and draws.imposes_null)
+    is_bootstrap_t = has_stderr & (not isinstance(draws, NormalEstimates | ResidualDraws | None))
+    has_normal_score = (
+        is_normal and by_pvalue and observed.pivot is not None and observed.pivot.applies
+    )
+    df = np.where(has_stderr & (by_pvalue or not is_normal), observed.df, np.inf)
+    corrects_units = is_wild & (shape.df >= _FEW_FOR_WILD)
+    corrects_units |= is_bootstrap_t & (shape.df >= _FEW_FOR_PAIRS)
+    shows_skew = ~(shape.n_events < _FEW_EVENTS) & (_n_units(shape, observed) >= _FEW_FOR_SKEW)
+    corrects_skew = (is_bootstrap_t | has_normal_score) & shows_skew
+    nu = np.where(corrects_units, df, np.fmin(shape.df, observed.df))
+    return df, nu, np.where(corrects_skew, 0.0, np.nan_to_num(shape.skewness))
+
+
+def _n_units(shape: ErrorShape, observed: Observed) -> Array:
+    """Those of the smaller arm, or else ν."""
+    pivot = observed.pivot
+    return shape.df if pivot is None else np.where(pivot.applies, pivot.n.min(axis=0), shape.df)
 
 
 def _error_shape(family: Family) -> ErrorShape:
@@ -126,15 +142,16 @@ def _has_few_clusters(names: Array, draws: Draws | None) -> bool:
     return draws.clusters.size < _FEW_CLUSTERS
 
 
-def _warn_of_few_units(names: Array, df: Array, wild_helps: bool) -> None:
+def _warn_of_few_units(names: Array, df: Array, has_callables: bool) -> None:
     if len(names):
+        wild_helps = df.min() >= _FEW_FOR_WILD and not has_callables
         remedy = "Use WestfallYoung with WildBootstrap." if wild_helps else _PERMUTE
         n_units = max(round(df.min()), 1)
         units = "one row or cluster" if n_units == 1 else f"as few as {n_units} rows or clusters"
         warn(
             "few-units",
             f"The standard errors of {listing(names)} rest on {units}, in effect, so their "
-            "p-values may be far too small. Few treated units, few clusters and rows of high "
+            "p-values cannot be trusted. Few treated units, few clusters and rows of high "
             f"leverage do this. {remedy}",
             names,
         )
@@ -150,8 +167,9 @@ def _warn_of_few_events(names: Array) -> None:
         )
 
 
-def _warn_of_skew(names: Array, bootstrap_helps: bool) -> None:
+def _warn_of_skew(names: Array, n_units: Array) -> None:
     if len(names):
+        bootstrap_helps = n_units.min() >= _FEW_FOR_SKEW
         remedy = "Use WestfallYoung with a bootstrap of rows or clusters, which corrects for it."
         warn(
             "skewed",

@@ -17,6 +17,8 @@ from skwy._utils.typing import Array
 
 #: One normal sample in a hundred has a skewness of more standard errors than this.
 _CHANCE_SIGMAS = 2.5
+#: In a small sample it is enough that 65% lie on one side, as 69% of lognormal values do.
+_CLEAR_EXCESS = 0.3
 #: Among fewer values, skew cannot be told from one unit that varies more than the rest.
 _FEWEST_UNITS = 10
 
@@ -63,10 +65,16 @@ def power_sums(a: Array) -> tuple[Array, Array, Array]:
 
 
 def skewness(residuals: Array, n: Any = None) -> Array:
-    """m₃ / m₂^1.5 of `n` residuals with mean 0, along the last axis, if `beyond_chance`."""
+    """m₃ / m₂^1.5 of `n` residuals with mean 0, along the last axis, or 0 if it may be chance.
+
+    One outlier makes a symmetric sample with heavy tails look skewed. Real skew also puts most
+    values on the other side of the mean, so the signs must agree.
+    """
     squares, n = residuals * residuals, residuals.shape[-1] if n is None else n
     sample = np.sqrt(n) * dot(squares, residuals) * reciprocal(squares.sum(axis=-1) ** 1.5)
-    return beyond_chance(sample, n)
+    excess = -np.sign(sample) * np.sign(residuals).sum(axis=-1)  # its standard deviation is √n
+    signs_agree = excess >= np.minimum(_CHANCE_SIGMAS * np.sqrt(n), _CLEAR_EXCESS * n)
+    return np.where(signs_agree, beyond_chance(sample, n), 0.0)
 
 
 def beyond_chance(skewness: Array, n: Any) -> Array:

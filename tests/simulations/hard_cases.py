@@ -163,7 +163,7 @@ ARMS = [
         multiplier(RatioDifference("arm", RATIOS, covariates=HISTORY)),
         shapes.with_history(100, 1000, 10, 0.3),
     ),
-    is_sound(
+    holds(
         "multiplier, sessions of 100 v 900 users",
         WestfallYoung(DIFFERENCES, MultiplierBootstrap(cluster="user")),
         shapes.sessions(100, 1000),

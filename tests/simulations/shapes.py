@@ -1,4 +1,4 @@
-"""Data of the shapes on which error rates are hard to hold. Every null is true unless one is moved."""
+"""Data of the shapes on which error rates are hard to hold. Nulls are true unless moved."""
 
 import numpy as np
 import pandas as pd
