@@ -48,7 +48,11 @@ def _permutes_y(family: Family) -> bool:
     if shuffling y does not move them: it imposes no null on a paired or a one-sample test.
     """
     y = family.sample.y
-    if not family.observed.are_bare_pvalues or y is None or len(y.names) > 1:
+    if y is None or len(y.names) > 1:
+        return False
+    if np.isnan(family.observed.null).any():  # so do scores whose chance level is unknown
+        return True
+    if not family.observed.are_bare_pvalues:
         return False
     bare = [m.hypothesis for m in family.members if m.hypothesis.observed.are_bare_pvalues]
     tests = [h for h in bare if isinstance(h, BoundCallable) and h.can_be_recentred]

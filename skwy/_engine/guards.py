@@ -22,7 +22,8 @@ def check_refits(family: Family, draws: Draws, notes: RefitNotes, n_draws: int) 
     scores: list[str] = []
     for member in family.members:
         observed, names = member.hypothesis.observed, family.names[member.positions]
-        if not isinstance(member.hypothesis, BoundCallable) or not observed.estimable.any():
+        is_refitted = member.positions.start in notes.ranges and observed.estimable.any()
+        if not is_refitted or not isinstance(member.hypothesis, BoundCallable):
             continue
         least, greatest = notes.ranges[member.positions.start]
         is_same = (least == observed.value) & (greatest == observed.value)

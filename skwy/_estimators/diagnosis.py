@@ -36,7 +36,7 @@ def diagnose(
         _warn_if_too_wide(names, draws)
     if is_joint and isinstance(made, Reassignments | PermutedResiduals):
         _warn_if_dominated(names, draws, alpha)
-    weak = concerned("weak-instruments")
+    weak = concerned("weak-instruments", "weak-control")
     is_explained = (
         is_explained | np.array([name in weak for name in names]) if weak else is_explained
     )

@@ -62,7 +62,9 @@ def check_approximation(
         of_units = is_doubtful & (_rejection_rate(critical, side, nu, 0.0) ** 2 > rate * level)
         of_events = is_doubtful & ~of_units & (shape.n_events < _FEW_EVENTS)
         of_skew = is_doubtful & ~of_units & ~of_events
-        is_callable = family.repeat([isinstance(m.hypothesis, BoundCallable) for m in family.members])
+        is_callable = family.repeat(
+            [isinstance(m.hypothesis, BoundCallable) for m in family.members]
+        )
         _warn_of_few_units(family.names[of_units], shape.df[of_units], is_callable.any())
         _warn_of_few_events(family.names[of_events])
         _warn_of_skew(family.names[of_skew], _n_units(shape, observed)[of_skew])

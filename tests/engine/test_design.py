@@ -42,6 +42,10 @@ def t_test(X, y):
     return stats.ttest_ind(y[X.treat == 1], y[X.treat == 0])
 
 
+def bare_pvalue(X, y):
+    return t_test(X, y).pvalue
+
+
 def ols(cov_type):
     def fit(X, y):
         options = {"groups": X.school} if cov_type == "cluster" else None
@@ -55,8 +59,8 @@ def ols(cov_type):
 DOUBTFUL = [
     (Regression("policy", cluster="school"), Bootstrap(), "single rows"),
     (wrapped(Regression("policy", cluster="school")), Bootstrap(), "single rows"),
-    (Regression("policy", cluster="school"), StratifiedPermutation("policy"), "single rows"),
-    (Regression("policy", cluster="school"), WildBootstrap(), "single rows"),
+    (Regression("treat", cluster="school"), StratifiedPermutation("treat"), "single rows"),
+    (Regression("policy", cluster="school"), FreedmanLane(), "single rows"),
     (Regression("policy", cluster="school"), ClusterBootstrap("room"), "splits those clusters"),
     (
         Regression("treat"),
@@ -100,7 +104,7 @@ def test_doubtful_designs(trial, hypothesis, resampler, message):
 @pytest.mark.parametrize(
     ("hypothesis", "resampler", "message"),
     [
-        (t_test, Bootstrap(), r"'t_test' returns bare p-values.*Estimate\(value, stderr"),
+        (bare_pvalue, Bootstrap(), r"'bare_pvalue' returns bare p-values.*Estimate\(value, stderr"),
         (lambda X, y: Estimate(y.mean(), null=None), Bootstrap(), "null=None"),
         (t_test, WildBootstrap(), "needs residuals.*'t_test'"),
         (t_test, FreedmanLane(), "needs residuals.*'t_test'"),

@@ -130,7 +130,9 @@ def test_kinds_of_seed(make):
     assert (first != other).all()
 
 
-def test_no_seed_gives_new_draws():
+def test_no_seed_gives_new_draws(monkeypatch):
+    """They come from NumPy's global generator, for which another stands in here."""
+    monkeypatch.setattr(np.random.mtrand, "_rand", np.random.RandomState(0))
     first, second = (
         fit(Mean(), ROWS, random_state=None, keep_draws=True).null_statistics_ for _ in range(2)
     )
