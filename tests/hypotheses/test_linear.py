@@ -7,10 +7,12 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from scipy.signal import lfilter
 
-from skwy import FittedModel, IVRegression, Mean, Regression
+from skwy import FittedModel, HolmAdjuster, IVRegression, Mean, Regression
 from skwy.exceptions import SkwyWarning
 from tests.hypotheses.support import assert_matches, table
+from tests.support import ignoring_advice
 
 
 def covariance_options(cov, frame):
@@ -206,3 +208,26 @@ def test_lags_must_be_fewer_than_each_hypothesis_s_rows(trial):
     with pytest.warns(SkwyWarning, match="'short' .no more rows than lags"):
         result = table(Mean(["a", "short"], cov="hac", lags=4), trial)
     assert_array_equal(result.pvalue.isna(), [False, True])
+
+
+def codes(model, *data):
+    with ignoring_advice():
+        return set(HolmAdjuster(model).fit(*data).warnings_.code)
+
+
+def test_too_few_lags_are_named_and_the_remedies_work():
+    shocks = np.random.default_rng(0).normal(size=(2000, 5))
+    mild, strong, walk = (lfilter([1], [1, -rho], shocks, axis=0) for rho in (0.5, 0.8, 1))
+    model = Mean(cov="hac", lags=5)
+    assert codes(model, strong) == codes(model, walk) == {"few-lags"}
+    assert not codes(model, mild) | codes(model, np.diff(walk, axis=0))
+    assert not codes(Mean(cov="hac", lags=25), strong)
+
+
+def test_weights_that_are_no_inverse_variances_are_named():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.integers(2, size=2000), "w": rng.lognormal(size=2000)})
+    y, model = rng.normal(size=(2000, 5)), Regression("x", weights="w", cov="classical")
+    assert codes(model, X, y) == {"classical-weights"}
+    assert not codes(model, X, y / np.sqrt(X[["w"]].to_numpy()))
+    assert not codes(model.set_params(cov="robust"), X, y)

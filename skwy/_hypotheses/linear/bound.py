@@ -8,10 +8,11 @@ import numpy as np
 from skwy._data.column import read_outcome, read_term
 from skwy._data.sample import Sample
 from skwy._hypotheses.base import BoundHypothesis, nulls, sides
-from skwy._hypotheses.info import Caution, HypothesisInfo, short_names
+from skwy._hypotheses.info import HypothesisInfo, short_names
 from skwy._hypotheses.linear import terms
 from skwy._hypotheses.linear.instruments import check_instruments, idle_instruments
 from skwy._hypotheses.linear.specification import Specification
+from skwy._hypotheses.linear.standard_errors import check_standard_errors
 from skwy._hypotheses.stacking import stacked_kernel
 from skwy._kernels.contrasts import Contrast, JointTest, contrast_kernel, estimate_contrasts
 from skwy._kernels.correlations import Correlations
@@ -69,10 +70,10 @@ class BoundRegression(BoundHypothesis):
                 if failed[index].any():
                     reason = _why_inestimable(spec, solver, test, had_rows=len(whole.rows) > 0)
                     reasons |= dict.fromkeys(index[failed[index]], reason)
-        cautions: list[Caution] = []
-        details = {}
+        cautions, details = check_standard_errors(self.solvers, spec.tests, ~failed), {}
         if spec.instruments is not None:
-            details["first_stage_f"], cautions = check_instruments(spec, self.solvers, ~failed)
+            details["first_stage_f"], more = check_instruments(spec, self.solvers, ~failed)
+            cautions += more
         cluster = as_names(spec.cluster)
         return HypothesisInfo(
             labels=spec.labels,

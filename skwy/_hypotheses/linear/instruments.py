@@ -14,9 +14,9 @@ from skwy._utils.typing import Array
 
 #: The usual rule of thumb. At this F, two-stage least squares has a tenth of least squares' bias.
 WEAK_F = 10
-#: A bias of half a standard error about doubles the error rate of a test at the 0.5% level, which
-#: is where a family of ten is tested.
-LARGE_BIAS = 0.5
+#: With the skewness that comes with it, a bias of this many standard errors about doubles a
+#: family's error rate, as for five instruments with an F of 15 and a strong confounder.
+LARGE_BIAS = 0.3
 
 _REMEDY = (
     "To test for no effect, regress the outcomes on the instruments themselves with Regression, "
