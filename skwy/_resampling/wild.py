@@ -93,7 +93,8 @@ class WildBootstrap(OptionalNull):
     """Multiply the residuals by random weights that all hypotheses share.
 
     It keeps each row's own variance, and is the bootstrap for few clusters. It works with the
-    built-in hypotheses only.
+    built-in hypotheses only. With instruments, the first stage's residuals get the same weights, so
+    that the test allows for weak ones.
 
     Parameters
     ----------

@@ -115,7 +115,8 @@ class IVRegression(Regression):
     """Two-stage least-squares tests of endogenous regressors.
 
     As in Stata's ``ivregress``, variances have no small-sample factor, and p-values come from the
-    normal distribution.
+    normal distribution. ``summary(details=True)`` has the first-stage F, and a fit warns of weak
+    instruments.
 
     Parameters
     ----------
