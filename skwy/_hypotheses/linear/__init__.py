@@ -1,1 +1,1 @@
-"""Linear models: the public `hypotheses`, their `specification` in `terms`, and `bound` to data."""
+"""Linear models: the public `hypotheses`, their `specification` and `designs`, `bound` to data."""

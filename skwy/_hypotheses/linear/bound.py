@@ -10,6 +10,7 @@ from skwy._data.sample import Sample
 from skwy._hypotheses.base import BoundHypothesis, nulls, sides
 from skwy._hypotheses.info import HypothesisInfo, short_names
 from skwy._hypotheses.linear import terms
+from skwy._hypotheses.linear.designs import make_designs
 from skwy._hypotheses.linear.instruments import check_instruments, idle_instruments
 from skwy._hypotheses.linear.specification import Specification
 from skwy._hypotheses.linear.standard_errors import check_standard_errors
@@ -40,7 +41,7 @@ _MOST_STACKED = 8
 
 class BoundRegression(BoundHypothesis):
     def __init__(self, spec: Specification) -> None:
-        self.spec, self._with_singletons = spec, list(spec.designs())
+        self.spec, self._with_singletons = spec, list(make_designs(spec))
         self.designs = [each.without_singletons(each.effects) for each in self._with_singletons]
         self.null = nulls(spec.by_label(spec.null), spec.labels)
 

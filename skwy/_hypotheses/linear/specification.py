@@ -1,14 +1,14 @@
-"""What the parameters of a linear hypothesis mean on a sample: its terms, tests and designs."""
+"""What the parameters of a linear hypothesis mean on a sample: its terms, tests and labels."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from skwy._data.column import read_numbers, read_outcome, read_term
+from skwy._data.column import read_numbers, read_term
 from skwy._data.grouping import Grouping
 from skwy._data.sample import Sample
 from skwy._hypotheses.base import for_each_outcome, named_columns
@@ -17,10 +17,7 @@ from skwy._hypotheses.info import Label
 from skwy._hypotheses.linear import terms
 from skwy._hypotheses.linear.formulas import refuse_formulas
 from skwy._hypotheses.linear.terms import Bases, Term, Variable
-from skwy._kernels.contrasts import Contrast, JointTest, covariance_pairs, each_term
-from skwy._kernels.design import Design
-from skwy._kernels.fixed_effects import Effect
-from skwy._kernels.least_squares import by_missing_rows
+from skwy._kernels.contrasts import Contrast, JointTest, each_term
 from skwy._utils.checks import as_names, check_count, check_flags, check_option
 from skwy._utils.typing import Array, Names
 
@@ -141,7 +138,7 @@ class Specification:
             described.append((None if self.is_mean else test.text, names, bases))
         return [
             Label(outcome, term, subgroup, names or (column,), bases)
-            for subgroup, _ in self._segments
+            for subgroup, _ in self.segments
             for term, names, bases in described
             for outcome, column in outcomes
         ]
@@ -152,7 +149,7 @@ class Specification:
 
     @property
     def absorbed_columns(self) -> list[str]:
-        return list(dict.fromkeys(name for term in self._absorbed_terms for name in term))
+        return list(dict.fromkeys(name for term in self.absorbed_terms for name in term))
 
     @property
     def fixed_columns(self) -> list[str]:
@@ -170,12 +167,12 @@ class Specification:
     def rows_used(self) -> Array:
         """A mask of the rows that some design may have, whatever their clusters."""
         sample, used = self.sample, np.zeros(self.sample.n_rows, dtype=bool)
-        shared = self._regressor_terms + self._instrument_terms + self._absorbed_terms
-        for (controls, weight_names), members in self._models.items():
+        shared = self._regressor_terms + self._instrument_terms + self.absorbed_terms
+        for (controls, weight_names), members in self.models.items():
             needed = [name for term in [*shared, *controls] for name in term]
             outcomes = [self.outcome_names[member] for member in members]
             rows = sample.complete_rows(needed + as_names(self.subgroups), outcomes)
-            weights = _read_weights(sample, weight_names)
+            weights = read_weights(sample, weight_names)
             used |= rows if weights is None else rows & (weights > 0)
         return used
 
@@ -184,71 +181,33 @@ class Specification:
 
     def regressors_by_role(self, outcome: int) -> dict[str, list[Variable]]:
         """The variables of an outcome's design, under the names of `Design`'s fields."""
-        controls = next(c for (c, _), members in self._models.items() if outcome in members)
-        swept = [(name,) for name in self._swept(controls)]
+        controls = next(c for (c, _), members in self.models.items() if outcome in members)
+        swept = [(name,) for name in self.swept_controls(controls)]
         roles = {"tested": self.tested, "instruments": self.excluded_instruments}
         roles["controls"] = [v for v in self._control_variables(controls) if v.columns not in swept]
         return {role: variables for role, variables in roles.items() if variables}
 
-    def designs(self) -> Iterator[Design]:
-        """Outcomes share a design if they share subgroup, controls, weights and missing rows.
-
-        Singletons are still there, since a draw may repeat one.
-        """
-        self._check_size()
-        sample, values = self.sample, self.sample.matrix(self.outcome_names, read_outcome)
-        index = np.arange(len(self.labels)).reshape(len(self._segments), len(self.tests), -1)
-        for (controls, weight_names), members in self._models.items():
-            weights = _read_weights(sample, weight_names)
-            roles = self.regressors_by_role(members[0])
-            columns = {role: terms.evaluate(sample, variables) for role, variables in roles.items()}
-            swept = {name: sample.read(name, read_term).values for name in self._swept(controls)}
-            effects = self._absorbed_effects + [
-                Effect(name, Grouping(codes), is_absorbed=False, is_relabelled=False)
-                for name, codes in swept.items()
-            ]
-            is_usable = np.ones(sample.n_rows, dtype=bool) if weights is None else weights > 0
-            for array in [*self._absorbed_labels.values(), *swept.values(), *columns.values()]:
-                is_usable &= ~np.isnan(array).reshape(-1, sample.n_rows).any(axis=0)
-            for tests, (_, segment) in zip(index, self._segments, strict=True):
-                rows = segment[is_usable[segment]]
-                if effects and self.cov != "hac":  # rows sorted by level are quicker to demean
-                    largest = max(effects, key=lambda effect: effect.levels.size)
-                    rows = rows[np.argsort(largest.levels.codes[rows], kind="stable")]
-                for outcomes, kept, y in by_missing_rows(values, members, rows):
-                    design = self._empty_design(kept, tests[:, outcomes], weights, effects)
-                    regressors = {role: x.take(kept, axis=-1) for role, x in columns.items()}
-                    yield design.with_columns(outcomes=y[None], **regressors)
-
-    def _check_size(self) -> None:
+    def check_size(self) -> None:
         shared = self.tested + self.excluded_instruments
-        models = [shared + self._control_variables(controls) for controls, _ in self._models]
+        models = [shared + self._control_variables(controls) for controls, _ in self.models]
         terms.check_designs(models, self.sample.n_rows)
 
     def _control_variables(self, controls: tuple[Term, ...]) -> list[Variable]:
         return self._expand(list(controls), [*self._regressor_terms, *controls])
 
-    def _swept(self, controls: tuple[Term, ...]) -> list[str]:
+    def swept_controls(self, controls: tuple[Term, ...]) -> list[str]:
         """The controls that are fitted as fixed effects, which changes no result."""
-        if not (self.sweeps_controls and self._has_constant):
+        if not (self.sweeps_controls and self.has_constant):
             return []
         plain = dict.fromkeys(term[0] for term in controls if len(term) == 1)
         return [n for n in plain if len(self.sample.read(n, read_term).levels or ()) > _MANY_LEVELS]
 
-    @cached_property
-    def _absorbed_labels(self) -> dict[str, Array]:
-        return {":".join(term): _crossed_labels(self.sample, term) for term in self._absorbed_terms}
-
-    @cached_property
-    def _absorbed_effects(self) -> list[Effect]:
-        return [Effect(name, Grouping(labels)) for name, labels in self._absorbed_labels.items()]
-
     @property
-    def _has_constant(self) -> bool:
+    def has_constant(self) -> bool:
         return not self.is_mean and (self.fit_intercept or bool(as_names(self.absorb)))
 
     @cached_property
-    def _segments(self) -> list[tuple[Any, Array]]:
+    def segments(self) -> list[tuple[Any, Array]]:
         return self.sample.segments(self.subgroups)
 
     @cached_property
@@ -260,7 +219,7 @@ class Specification:
         return terms.parse_terms(self.sample, self.instruments)
 
     @cached_property
-    def _absorbed_terms(self) -> list[Term]:
+    def absorbed_terms(self) -> list[Term]:
         return terms.parse_terms(self.sample, self.absorb)
 
     @cached_property
@@ -270,10 +229,10 @@ class Specification:
 
     @property
     def _control_terms(self) -> list[Term]:
-        return [term for controls, _ in self._models for term in controls]
+        return [term for controls, _ in self.models for term in controls]
 
     @cached_property
-    def _models(self) -> dict[tuple[tuple[Term, ...], tuple[str, ...]], Array]:
+    def models(self) -> dict[tuple[tuple[Term, ...], tuple[str, ...]], Array]:
         """The outcomes that have each pair of controls and weights."""
 
         def key(controls: Names, weights: Names) -> tuple[tuple[Term, ...], tuple[str, ...]]:
@@ -291,28 +250,7 @@ class Specification:
     def _expand(self, some: list[Term], model: list[Term]) -> list[Variable]:
         tested_first = sorted(model, key=lambda term: term not in self._regressor_terms)
         ordered = list(dict.fromkeys(tested_first))
-        return terms.expand(self.sample, some, ordered, self._bases, intercept=self._has_constant)
-
-    def _empty_design(
-        self, rows: Array, index: Array, weights: Array | None, effects: list[Effect]
-    ) -> Design:
-        """A design on `rows`, with all but its columns. A mean is a regression on 1."""
-        clusters = self.clusters and Grouping(self.clusters.codes[rows])
-        design = Design.empty(
-            rows,
-            index,
-            has_constant=self._has_constant,
-            weights=None if weights is None else weights[rows],
-            clusters=clusters,
-            pairs=covariance_pairs(max(len(self.tested), 1), self.tests),
-            cov=self.cov,
-            lags=self.lags or 0,
-        )
-        if self.is_mean:
-            return replace(design, tested=np.ones((1, 1, len(rows))), is_mean=True)
-        design = design.with_effects(effects, rows)
-        terms.check_further_effects({e.name: e.levels.size for e in design.effects[1:]})
-        return design
+        return terms.expand(self.sample, some, ordered, self._bases, intercept=self.has_constant)
 
 
 def _check_lags(lags: int, n_rows: int) -> None:
@@ -324,15 +262,7 @@ def _check_lags(lags: int, n_rows: int) -> None:
         )
 
 
-def _crossed_labels(sample: Sample, term: Term) -> Array:
-    """A label for each combination of the columns' labels, and NaN where one is missing."""
-    labels = [sample.labels(name).values for name in term]
-    if len(labels) == 1:
-        return labels[0]
-    return np.where(np.isnan(labels).any(axis=0), np.nan, Grouping.crossing(labels).codes)
-
-
-def _read_weights(sample: Sample, names: tuple[str, ...]) -> Array | None:
+def read_weights(sample: Sample, names: tuple[str, ...]) -> Array | None:
     if not names:
         return None
     if len(names) > 1:
