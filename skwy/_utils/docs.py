@@ -32,7 +32,7 @@ controls : str, list of str or dict, optional
 {subgroups}
 absorb : str or list of str, optional
     Columns of fixed effects, or products such as ``"state:year"``. A row that is alone in its level
-    is left out, repeatedly. Besides the largest effect, they may have 5,000 levels in all.
+    is left out, repeatedly. All but the one with the most levels may have up to 1,000.
 reference : dict, optional
     The base level of text or categorical columns, such as ``{"arm": "placebo"}``. By default it is
     the first level.""",

@@ -191,6 +191,9 @@ def test_effects_of_the_clusters_need_no_refits(panel, options, monkeypatch):
 def test_only_one_effect_may_be_vast():
     rows = np.arange(24_000)
     frame = pd.DataFrame({"x": np.sin(rows), "y": np.cos(rows), "i": rows // 3, "j": rows % 6000})
-    with pytest.raises(ValueError, match="'j' would have 6,000 levels, over the limit of 5,000"):
+    with pytest.raises(ValueError, match="'j' has 6,000 levels, over the limit of 1,000"):
         Regression("x", "y", absorb=["i", "j"])(frame)
+    others = {f"k{size}": rows % size for size in range(900, 906)}
+    with pytest.raises(ValueError, match="have 5,415 levels, over the limit of 5,000"):
+        Regression("x", "y", absorb=["i", *others])(frame.assign(**others))
     assert np.isfinite(Regression("x", "y", absorb="i")(frame).value)

@@ -143,11 +143,16 @@ def check_designs(models: Sequence[Sequence[Variable]], n_rows: int) -> None:
 
 def check_further_effects(n_levels: Mapping[str, int]) -> None:
     """The effects besides the largest are solved together, in a matrix of their levels squared."""
+    for name, count in n_levels.items():
+        if count > MAX_INDICATORS:
+            raise ValueError(
+                f"{name!r} has {count:,} levels, over the limit of {MAX_INDICATORS:,}. Only one "
+                "absorbed term may be over the limit: leave this one out, or merge its levels."
+            )
     if (total := sum(n_levels.values())) > MAX_COLUMNS:
         raise ValueError(
-            f"Besides the largest effect, {listing(n_levels)} would have {total:,} levels, over "
-            f"the limit of {MAX_COLUMNS:,}. Only one absorbed term may be over the limit: leave "
-            "the others out, or merge their levels."
+            f"Besides the largest effect, {listing(n_levels)} have {total:,} levels, over the "
+            f"limit of {MAX_COLUMNS:,}. Leave some of them out, or merge their levels."
         )
 
 
