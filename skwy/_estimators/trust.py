@@ -65,7 +65,7 @@ def check_approximation(
         is_callable = family.repeat(
             [isinstance(m.hypothesis, BoundCallable) for m in family.members]
         )
-        _warn_of_few_units(family.names[of_units], shape.df[of_units], is_callable.any())
+        _warn_of_few_units(family.names[of_units], shape.df[of_units], any(is_callable))
         _warn_of_few_events(family.names[of_events])
         _warn_of_skew(family.names[of_skew], _n_units(shape, observed)[of_skew])
     if draws is None and len(names := family.names[tested & np.isinf(observed.statistic)]):

@@ -4,7 +4,7 @@ import argparse
 import time
 from importlib import import_module
 
-GROUPS = ["wyoung", "methods", "selection", "models", "experiments"]
+GROUPS = ["wyoung", "methods", "hard_cases", "stopping", "selection", "models", "experiments"]
 
 
 def show_row(figure, measured, error, target):
