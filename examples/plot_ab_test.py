@@ -32,7 +32,7 @@ family = {
 }
 test = WestfallYoung(family, n_resamples=1999, random_state=0).fit(data.frame)
 
-table = test.summary().join(test.conf_int())
+table = test.summary(details=True)
 print(table[["estimate", "lower", "upper", "adjusted_pvalue", "rejected"]].round(3).to_string())
 
 ax = test.plot()
@@ -43,4 +43,4 @@ plt.show()
 # %%
 # A platform can store the table as it is.
 
-print(test.summary().head(1).to_json(orient="index", double_precision=15, indent=2))
+print(table.head(1).to_json(orient="index", double_precision=15, indent=2))

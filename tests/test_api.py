@@ -3,6 +3,7 @@
 import ast
 import inspect
 import pkgutil
+import re
 from pathlib import Path
 
 import pytest
@@ -88,3 +89,14 @@ def test_imports_point_one_way():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("skwy"):
                 assert layers.index(node.module.split(".")[1]) <= own, (path, node.module)
+
+
+def test_the_manual_lists_exactly_the_codes_of_the_warnings():
+    root = Path(__file__).parent.parent
+    page = (root / "doc" / "warnings.rst").read_text(encoding="utf-8")
+    rows = "".join(re.findall(r"^   \* - (``.*)$", page, flags=re.MULTILINE))
+    listed = set(re.findall(r"``([a-z-]+)``", rows))
+    source = "".join(path.read_text(encoding="utf-8") for path in (root / "skwy").rglob("*.py"))
+    raised = set(re.findall(r'\b(?:warn|Caution)\(\s*"([a-z-]+)"', source))
+    assert raised <= listed
+    assert {code for code in listed if f'"{code}"' not in source} == set()

@@ -1,4 +1,4 @@
-"""The README's example, the main job, and the scripts that the gallery does not run."""
+"""The README's examples, the main job, and the scripts that the gallery does not run."""
 
 import doctest
 import json
@@ -42,9 +42,9 @@ def as_table(lines):
     return table.drop(columns="rejected", errors="ignore").astype(float)
 
 
-def test_the_readme_example_gives_its_printed_output():
+def test_the_readme_examples_give_their_printed_output():
     text = (ROOT / "README.md").read_text(encoding="utf-8")
-    source = text.split("```pycon\n")[1].split("```")[0]
+    source = "\n".join(block.split("```")[0] for block in text.split("```pycon\n")[1:])
     example = doctest.DocTestParser().get_doctest(source, {}, "README.md", None, 0)
     assert any(step.want for step in example.examples)
     assert doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example).failed == 0

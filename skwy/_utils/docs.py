@@ -71,8 +71,9 @@ pairs : {"control", "all"}, default="control"
     Whether each arm is compared with the control, or with every other.""",
     "hypotheses": """
 hypotheses : callable, list or dict of callables, optional
-    What is tested: built-ins such as :class:`Regression`, or functions ``h(X, y)`` that return an
-    :class:`Estimate` or p-values. A dict's keys name them. By default, :class:`Association`.""",
+    What is tested: built-ins such as :class:`Regression`, fitted models, or functions ``h(X, y)``
+    that return a SciPy test, a fitted model, an :class:`Estimate` or p-values. A dict's keys name
+    them. By default, :class:`Association`.""",
     "default_resampler": """
 resampler : Resampler, optional
     How draws are made. By default :class:`StratifiedPermutation` for tests of X against y, such as
