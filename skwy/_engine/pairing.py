@@ -140,6 +140,7 @@ def draw_request(family: Family, n_resamples: int, seed: int) -> DrawRequest:
         seed,
         label_columns=[name for info in family.infos for name in info.label_columns],
         variables=[name for info in family.infos for name in info.variables],
+        has_hac=any(info.is_hac for info in family.infos),
         null_means=lambda: _null_means(family),
         estimate_root=lambda: covariance_root(
             family.collect(lambda h: h.influence()), size, sample.n_rows, sample.clusters

@@ -78,6 +78,8 @@ class HypothesisInfo:
     screens_features: bool = False
     #: Whether no reassignment or flip can make the null true.
     needs_bootstrap: bool = False
+    #: Whether the standard errors are Newey and West's.
+    is_hac: bool = False
     #: Whether the outcomes were not named, but are every column there is.
     takes_every_column: bool = False
     #: Whether an estimate that always equals its null is a tie, and not a fault.
@@ -147,6 +149,7 @@ class HypothesisInfo:
             shifted_null=any(info.shifted_null for info in infos),
             screens_features=all(info.screens_features for info in infos),
             needs_bootstrap=any(info.needs_bootstrap for info in infos),
+            is_hac=any(info.is_hac for info in infos),
             can_tie=any(info.can_tie for info in infos),
         )
 

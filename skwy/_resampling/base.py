@@ -102,6 +102,8 @@ class DrawRequest:
     #: Square roots of the joint covariance of the estimates, and of the residuals.
     estimate_root: Callable[[], Array]
     residual_root: Callable[[], Array]
+    #: Whether some hypothesis has Newey and West's standard errors.
+    has_hac: bool = False
 
     @property
     def n_units(self) -> int:

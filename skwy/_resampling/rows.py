@@ -200,7 +200,8 @@ class BlockBootstrap(Resampler):
     Parameters
     ----------
     block_size : int, optional
-        The length of a run; for ``"stationary"``, its mean. By default ⌈n^(1/3)⌉.
+        The length of a run; for ``"stationary"``, its mean. By default ⌈n^(1/3)⌉, or ⌈√n⌉ for
+        a built-in hypothesis with ``cov="hac"``.
     kind : {"moving", "circular", "stationary"}, default="moving"
         Moving blocks lie inside the series. The others wrap round its end, and stationary ones
         have random, geometric lengths.
@@ -225,7 +226,10 @@ class BlockBootstrap(Resampler):
     def _draws(self, request: DrawRequest) -> RowDraws:
         check_option("kind", self.kind, ["moving", "circular", "stationary"])
         n = request.sample.n_rows
-        length = _part_of(n, "block_size", self.block_size, power=1 / 3)
+        # Draws can correct a HAC standard error only for dependence that the blocks keep, so they
+        # must reach well beyond its lags.
+        power = 1 / 2 if request.has_hac else 1 / 3
+        length = _part_of(n, "block_size", self.block_size, power=power)
         generate = {
             "moving": partial(fixed_blocks, n, length, n - length + 1),
             "circular": partial(fixed_blocks, n, length, n),

@@ -134,6 +134,17 @@ def test_default_sizes():
         assert len(X) == len(set(X)) == 100
 
 
+def test_hac_standard_errors_get_longer_blocks():
+    series = np.random.default_rng(0).normal(size=400)
+    default, twenty = (
+        WestfallYoung(
+            Mean(cov="hac", lags=3), resampler, n_resamples=19, keep_draws=True, random_state=0
+        ).fit(series)
+        for resampler in (None, BlockBootstrap(20))
+    )
+    assert_array_equal(default.null_statistics_, twenty.null_statistics_)
+
+
 @pytest.mark.parametrize("kind", ["moving", "circular", "stationary"])
 def test_block_errors_agree_with_arch(kind):
     from arch import bootstrap

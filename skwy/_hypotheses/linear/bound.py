@@ -90,6 +90,7 @@ class BoundRegression(BoundHypothesis):
             label_columns=cluster + spec.absorbed_columns,
             cluster=cluster[0] if cluster else None,
             uses_clusters=spec.clusters is not None,
+            is_hac=spec.cov == "hac",
             shifted_null=not all(test.vanishes_without_effects for test in spec.tests),
         )
 
