@@ -220,6 +220,11 @@ def _nulls_by_column(member: Member, sample: Sample) -> list[tuple[str, float]]:
     info, nulls = member.hypothesis.info, np.nan_to_num(member.hypothesis.observed.null).tolist()
     if info.labels and info.outcomes:
         names = [str(label.outcome) for label in info.labels]
+        if indicators := [name for name in names if name not in sample]:
+            raise DesignError(
+                f"SignFlip cannot flip the labels behind {listing(indicators, 3)} for a function. "
+                "Code the outcome as 0 and 1, or give Mean itself as the hypothesis."
+            )
     else:
         names = [name for name in sample.outcomes([]) if holds_numbers(sample.series(name))]
     if len(names) == len(nulls):

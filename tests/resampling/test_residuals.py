@@ -155,6 +155,16 @@ def test_a_callable_is_flipped_about_its_null():
     assert WestfallYoung(mean, SignFlip()).fit(np.zeros(5), y).adjusted_pvalues_ == 2 / 32
 
 
+def test_labels_are_not_flipped_for_a_callable():
+    mean, answers = Mean("ok", null=0.5), pd.DataFrame({"ok": ["Yes"] * 7 + ["No"]})
+    wrapped = WestfallYoung(lambda X, y: mean(X, y), SignFlip())
+    with pytest.raises(DesignError, match="Code the outcome as 0 and 1, or give Mean itself"):
+        wrapped.fit(answers)
+    sign_test = stats.binomtest(7, 8).pvalue
+    assert_allclose(wrapped.fit(1 * (answers == "Yes")).adjusted_pvalues_, sign_test)
+    assert_allclose(WestfallYoung(mean, SignFlip()).fit(answers).adjusted_pvalues_, sign_test)
+
+
 @pytest.mark.parametrize("impose_null", [True, False])
 @pytest.mark.parametrize("absorb", [None, "year"])
 def test_wild_clusters_match_brute_force(trial, impose_null, absorb):
