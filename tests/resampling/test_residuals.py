@@ -24,6 +24,7 @@ from skwy import (
 )
 from skwy._kernels import residual_draws
 from skwy._resampling import wild
+from skwy.exceptions import DesignError
 from tests.resampling.support import assert_close_pvalues
 from tests.support import OUTCOMES, ignoring_advice, step_down, wrapped
 
