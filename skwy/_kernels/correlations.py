@@ -3,70 +3,200 @@
 With one term, t = r √(df / (1 - r²)), where r is the correlation of the outcome with the term. With
 q terms, F = (R² / q) / ((1 - R²) / df). Both rise with the *fit*, r or R², so draws can be compared
 with the data on that scale, and their statistics are never formed.
+
+An outcome may be p columns wide, as the indicators of a category are. The sum V of their R² is
+Pillai's trace. With s = min(p, q), the fit is then V / s, and F has p q numerator degrees of
+freedom. That F test is exact if s = 1, and else the usual approximation.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import sparse
 
+from skwy._kernels.sums import CANCELLATION_TOL
+from skwy._procedures.records import Entries, Scan, count_records
 from skwy._procedures.shortcuts import BlockCounter, BlockCounts, Ranking
 from skwy._procedures.stepdown import count_exceedances
+from skwy._utils.arrays import CACHE, chunks
 from skwy._utils.typing import Array, Data
 
 #: A fit this close below a threshold reaches it, since a product of unit vectors rounds so much.
-_FIT_TOL = 1e-14
+FIT_TOL = 1e-14
+#: With fewer outcomes, float32 saves less than it costs to redo some products in float64.
+_LEAST_FOR_FLOAT32 = 1000
+#: Ties can make it cost more, too. It is given up if this share of the products need redoing.
+_MOST_REDONE = 0.01
+#: A float32 product adds up this many rows at a time, which keeps its rounding bound small.
+_ROWS_AT_A_TIME = 512
 
 
 @dataclass(frozen=True)
 class Correlations:
-    outcomes: Data  # hypotheses × rows, of unit length; dense or sparse
-    #: A block -> terms × rows × draws, orthonormal in each draw; None if some draw is degenerate.
-    terms: Callable[[Array], Array | None]
+    outcomes: Data  # (hypotheses × width) × rows, orthonormal in each hypothesis; dense or sparse
+    #: A block -> terms × rows × draws, orthonormal in each draw, or NaN in a degenerate one.
+    terms: Callable[[Array], Array]
     n_terms: int
-    df: float
+    df: float | Array  # of the statistics' denominators
+    width: int = field(default=1, kw_only=True)
 
     @property
     def steps(self) -> int:
         return sum(self.outcomes.shape) + self.outcomes.size // 64  # a product is that quick
 
-    def counter(self, ranking: Ranking) -> BlockCounter | None:
-        if not ranking.is_shared:
-            return None
-        thresholds, sides = self.fit_of(ranking.thresholds), ranking.distribution.side
+    @property
+    def row_length(self) -> int:
+        return self.outcomes.size // self.outcomes.shape[0]
 
-        def count(block: Array) -> BlockCounts | None:
-            if (terms := self.terms(block)) is None:
-                return None
+    @property
+    def df_num(self) -> int:
+        return self.n_terms * self.width
 
-            def scores(chunk: slice) -> Array:
-                fits, side = self.fits(terms, ranking.order[chunk]), sides[chunk, None]
-                return np.multiply(fits, side, out=fits) if sides[0] else np.abs(fits, out=fits)
+    def fits(self, terms: Array, hypotheses: Array) -> Array:
+        """r, R² or V / s, as hypotheses × draws."""
+        return self.fit_from(self.products(terms, hypotheses))
 
-            *counts, maxima = count_exceedances(scores, len(block), thresholds, ranking.stepdown)
-            return BlockCounts(counts[0], counts[1], self.statistic_of(maxima))
+    def fit_from(self, products: Array) -> Array:
+        """The fits from products of orthonormal columns, which are overwritten."""
+        if self.df_num == 1:
+            return products[0, :, 0]
+        first, *others = np.square(products, out=products)
+        for squares in others:
+            first += squares
+        return (
+            first[:, 0] if self.width == 1 else first.sum(axis=1) / min(len(products), self.width)
+        )
 
-        return count
+    def products(self, terms: Array, hypotheses: Array) -> Array:
+        """Terms × hypotheses × width × draws."""
+        outcomes = self.outcomes[self.columns_of(hypotheses)]
+        if not sparse.issparse(outcomes):
+            products = outcomes @ terms
+        elif len(terms) == 1:
+            products = outcomes @ terms[0]
+        else:
+            products = np.stack([outcomes @ term for term in terms])
+        return products.reshape(len(terms), len(hypotheses), self.width, -1)
 
-    def fits(self, terms: Array, hypotheses: Array | slice) -> Array:
-        """r or R², as hypotheses × draws."""
-        outcomes = self.outcomes[hypotheses]
-        if self.n_terms == 1:
-            return outcomes @ terms[0]
-        return sum((np.square(outcomes @ term) for term in terms[1:]), (outcomes @ terms[0]) ** 2)
+    def columns_of(self, hypotheses: Array) -> Array:
+        return (self.width * hypotheses[:, None] + np.arange(self.width)).ravel()
 
-    def fit_of(self, statistic: Array) -> Array:
+    def df_of(self, hypotheses: Array) -> Array:
+        return np.broadcast_to(self.df, self.outcomes.shape[0] // self.width)[hypotheses]
+
+    def least_df(self, hypotheses: Array) -> None:
+        """None, since the degrees of freedom are the same in every draw."""
+
+    def statistics(self, terms: Array, hypotheses: Array) -> tuple[Array, Array]:
+        """t or F and its df. A nearly perfect fit has lost too many digits, and gives NaN."""
+        fits, df = self.fits(terms, hypotheses), self.df_of(hypotheses)[:, None]
+        fits[self.unexplained(fits) < CANCELLATION_TOL] = np.nan
+        return self.statistic_of(fits, df), df
+
+    def fit_of(self, statistic: Array, df: Array) -> Array:
         """The least fit that reaches a statistic."""
         with np.errstate(divide="ignore"):
-            if self.n_terms == 1:
-                return np.sign(statistic) / np.sqrt(1 + self.df / statistic**2) - _FIT_TOL
-            return 1 / (1 + self.df / (self.n_terms * np.maximum(statistic, 0))) - _FIT_TOL
+            if self.df_num == 1:
+                return np.sign(statistic) / np.sqrt(1 + df / statistic**2) - FIT_TOL
+            return 1 / (1 + df / (self.df_num * np.maximum(statistic, 0))) - FIT_TOL
 
     def unexplained(self, fit: Array) -> Array:
         """1 - R²."""
-        return np.maximum(1 - (fit**2 if self.n_terms == 1 else fit), 0.0)
+        return np.maximum(1 - (fit**2 if self.df_num == 1 else fit), 0.0)
 
-    def statistic_of(self, fit: Array) -> Array:
+    def statistic_of(self, fit: Array, df: Array) -> Array:
         with np.errstate(divide="ignore"):
-            ratio = self.df / self.unexplained(fit)
-        return fit * np.sqrt(ratio) if self.n_terms == 1 else fit * ratio / self.n_terms
+            ratio = df / self.unexplained(fit)
+        return fit * np.sqrt(ratio) if self.df_num == 1 else fit * ratio / self.df_num
+
+    def counter(self, ranking: Ranking) -> BlockCounter | None:
+        if not ranking.is_shared:
+            return None
+        thresholds, sides = self.fit_of(ranking.thresholds, ranking.df), ranking.distribution.side
+        rounded = _Float32(self, ranking, thresholds) if _Float32.suits(self, ranking) else None
+
+        def count(block: Array) -> BlockCounts | None:
+            terms = self.terms(block)
+            if np.isnan(terms[:, 0]).any():
+                return None
+
+            def scores(chunk: slice) -> Array:
+                return sided(self.fits(terms, ranking.order[chunk]), sides[chunk])
+
+            step_down, marginal, maxima = (rounded and rounded.count(terms[0])) or (
+                count_exceedances(scores, len(block), thresholds, ranking.stepdown)
+            )
+            return BlockCounts(step_down, marginal, self.statistic_of(maxima, ranking.df[0]))
+
+        return count
+
+
+def sided(values: Array, sides: Array) -> Array:
+    """Statistics or fits (hypotheses × draws) turned, in place, so that larger is more extreme."""
+    return np.multiply(values, sides[:, None], out=values) if sides[0] else np.abs(values, values)
+
+
+class _Float32:
+    """The counts of the float64 product, from a float32 product that is twice as quick.
+
+    Rounding two unit vectors and adding up m of their products, in any order, moves the sum by at
+    most about (m + 2) 2⁻²⁴. Whatever lies that close to a decision is computed again in float64.
+    """
+
+    def __init__(self, correlations: Correlations, ranking: Ranking, thresholds: Array) -> None:
+        self.outcomes, self.ranking, self.thresholds = correlations.outcomes, ranking, thresholds
+        self.sides, self.pays = ranking.distribution.side, True
+        self.rounded = self.outcomes.astype(np.float32)[ranking.order]
+        if self.sides[0]:
+            self.rounded *= self.sides[:, None]
+        n_rows = self.outcomes.shape[1]
+        self.runs = list(chunks(n_rows, _ROWS_AT_A_TIME))
+        # The 8 covers the inputs, the thresholds' own rounding, and terms of the second order.
+        error = (min(n_rows, _ROWS_AT_A_TIME) + len(self.runs) + 8) * 2.0**-24
+        low, high = ((thresholds + shift).astype(np.float32) for shift in (-error, error))
+        # Long rows make the product the cost, and it is quicker on large pieces.
+        size = CACHE if len(self.runs) == 1 else 4 * CACHE
+        self.scan = Scan(low, high, lambda keys: keys - np.float32(2 * error), size)
+
+    @staticmethod
+    def suits(correlations: Correlations, ranking: Ranking) -> bool:
+        is_one_product = type(correlations) is Correlations and correlations.df_num == 1
+        is_dense = not sparse.issparse(correlations.outcomes)
+        return is_one_product and is_dense and len(ranking.order) >= _LEAST_FOR_FLOAT32
+
+    def count(self, term: Array) -> tuple[Array, Array, Array] | None:
+        """As `count_exceedances` does for a term of rows × draws, or None if float64 is quicker."""
+        if not self.pays:
+            return None
+        by_draw, n_draws = np.ascontiguousarray(term.T), term.shape[1]
+        rounded = by_draw.astype(np.float32).T
+
+        def keys_of(chunk: slice) -> list[Array]:
+            keys = self.rounded[chunk, self.runs[0]] @ rounded[self.runs[0]]
+            for rows in self.runs[1:]:
+                keys += self.rounded[chunk, rows] @ rounded[rows]
+            return [keys if self.sides[0] else np.abs(keys, out=keys)]
+
+        scanned = self.scan(keys_of, n_draws, _MOST_REDONE * len(self.rounded) * n_draws)
+        if scanned is None:
+            self.pays = False  # which changes the time of later blocks, and never their counts
+            return None
+        for total, threshold, doubts in zip(
+            scanned.marginal, self.thresholds, scanned.doubtful, strict=True
+        ):
+            reaches = self._exact(by_draw, doubts) >= threshold[doubts.hypothesis]
+            np.add.at(total, doubts.hypothesis[reaches], 1)
+        hypothesis, draw, _ = scanned.records
+        fits, observed = self._exact(by_draw, scanned.records), self.thresholds[0]
+        count, maxima = count_records(
+            hypothesis, draw, fits, observed, n_draws, self.ranking.stepdown
+        )
+        return count, scanned.marginal, maxima
+
+    def _exact(self, by_draw: Array, entries: Entries) -> Array:
+        fits, outcomes = np.empty(len(entries.draw)), self.ranking.order[entries.hypothesis]
+        for some in chunks(len(fits), CACHE // 4 // by_draw.shape[1]):
+            pairs = self.outcomes.take(outcomes[some], 0), by_draw.take(entries.draw[some], 0)
+            fits[some] = np.vecdot(*pairs)
+        return fits * self.sides[entries.hypothesis] if self.sides[0] else np.abs(fits)

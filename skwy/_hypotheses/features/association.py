@@ -3,11 +3,12 @@
 from typing import Any, Literal
 
 from skwy._data.sample import Sample
+from skwy._data.table import SparseTable
 from skwy._hypotheses.base import Builtin
-from skwy._hypotheses.features.bound import BoundAssociation
+from skwy._hypotheses.features.bound import BoundAssociation, control_columns, feature_names
 from skwy._utils.checks import check_flags, check_option
 from skwy._utils.docs import fill
-from skwy._utils.typing import Names
+from skwy._utils.typing import Array, Names
 
 
 @fill
@@ -19,6 +20,10 @@ class Association(Builtin):
     feature's slope on the target: for two classes, the second's mean less the first's. More
     classes give an F test, which estimates nothing and needs a resampler that imposes the null.
 
+    A column of categories, text or booleans is one hypothesis, and is kept or dropped whole. With
+    two levels it is the indicator of the later one. With more it has an F test of all its levels:
+    the analysis of variance of the target or, for more than two classes, that of Pillai's trace.
+
     X may be sparse. A missing value leaves its row out of that feature's test only. With several
     columns in y, each feature is tested against each.
 
@@ -28,10 +33,21 @@ class Association(Builtin):
         Columns of X to adjust for. They are not tested, and so never selected.
     target : {"auto", "classes", "continuous"}, default="auto"
         ``"auto"`` takes text, categorical and boolean y as classes, and whole numbers of any type
-        too if there are at most 20 distinct ones.
+        too if there are at most 20 distinct ones and they repeat. It warns where that is a guess.
     equal_var : bool, default=True
         Whether the classes share a variance. False gives Welch's test.
+    ranks : bool, default=False
+        Whether to test midranks in place of the features, and of a continuous target. Under
+        permutations these are the tests of Wilcoxon, of Kruskal and Wallis, and of Spearman.
+        Estimates are in ranks, and `pvalues_` are those of the t or F test on the ranks. The
+        target is ranked once, on all its rows, and controls are not ranked.
     {null}
+
+    Notes
+    -----
+    With two classes or a continuous target, one variance and no controls, permutations compare a
+    feature in which one value fills half the rows by a saddlepoint score.
+    See :ref:`rare-features`.
 
     Examples
     --------
@@ -50,22 +66,39 @@ class Association(Builtin):
         controls: Names = None,
         target: Literal["auto", "classes", "continuous"] = "auto",
         equal_var: bool = True,
+        ranks: bool = False,
         null: Any = 0.0,
         alternative: Any = "two-sided",
     ) -> None:
         self.controls = controls
         self.target = target
         self.equal_var = equal_var
+        self.ranks = ranks
         self.null = null
         self.alternative = alternative
 
     def _bind(self, sample: Sample) -> BoundAssociation:
         check_option("target", self.target, ["auto", "classes", "continuous"])
-        check_flags(equal_var=self.equal_var)
+        check_flags(equal_var=self.equal_var, ranks=self.ranks)
         if self.controls is not None and not self.equal_var:
             raise ValueError(
-                "Welch's test takes no controls. Use Regression, whose errors are robust."
+                "Welch's test takes no controls. Use Regression, whose standard errors are robust."
             )
         return BoundAssociation(
-            sample, self.controls, self.target, self.equal_var, self.null, self.alternative
+            sample,
+            controls=self.controls,
+            target=self.target,
+            equal_var=self.equal_var,
+            ranks=self.ranks,
+            null=self.null,
+            alternative=self.alternative,
+        )
+
+    def _rows_used(self, sample: Sample) -> Array:
+        controls = control_columns(sample, self.controls)
+        features = feature_names(sample, controls)
+        rows = sample.complete_rows(controls, sample.outcomes(controls))
+        # A sparse X has a value wherever it stores none.
+        return (
+            rows if isinstance(sample.X, SparseTable) else rows & sample.complete_rows([], features)
         )

@@ -1,16 +1,24 @@
 """scikit-learn's univariate score functions as hypotheses."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from skwy._data.table import as_table
+from skwy._data.sample import Dataset
+from skwy._data.table import Table, as_table
 from skwy._hypotheses.base import Hypothesis
 from skwy._hypotheses.estimate import Estimate, TestResult, with_info
 from skwy._hypotheses.info import HypothesisInfo, Label
+from skwy._hypotheses.results import read
 from skwy._parallel.capture import Caught, capturing, replay
-from skwy._utils.typing import Data
+from skwy._utils.typing import Array, Data
+
+#: Reading p-values needs no data.
+_NO_DATA = Dataset(None, None, None)
 
 
 class ScoreFunction(Hypothesis):
@@ -45,23 +53,23 @@ class ScoreFunction(Hypothesis):
         if y is None:
             raise ValueError("ScoreFunction requires y to be passed, but the target y is None.")
         table = as_table(X, "X")
-        labels = [Label(name, None, None, (name,)) for name in table.names]
+        if table.own_names is None and len(table.data.shape) == 2:
+            columns: int | tuple[str, ...] = table.data.shape[1]
+        else:
+            columns = tuple(table.names)
         scores, pvalues = self._score(X, y)
-        if np.shape(scores) != (len(labels),):
+        constant = _constant_columns(table)
+        if np.shape(scores) != constant.shape:
             raise ValueError(
-                f"score_func must give one score for each of the {len(labels)} features; got shape "
-                f"{np.shape(scores)}."
+                f"score_func must give one score for each of the {len(constant)} features; got "
+                f"shape {np.shape(scores)}."
             )
-        constant = table.constant_columns()
-        reasons = dict.fromkeys(np.flatnonzero(constant).tolist(), "constant")
-        info = HypothesisInfo(
-            labels=labels, reasons=reasons, screens_features=True, takes_every_column=True
-        )
+        info, names = _described(columns, constant.tobytes())
         scores = np.where(constant, np.nan, scores)
         if pvalues is not None:
-            return TestResult(scores, np.where(constant, np.nan, pvalues), info)
+            return _test_result(scores, np.where(constant, np.nan, pvalues), info)
         estimate = Estimate(
-            scores, null=None, alternative="greater", names=table.names, n_obs=table.n_rows
+            scores, null=None, alternative="greater", names=list(names), n_obs=table.n_rows
         )
         return with_info(estimate, info)
 
@@ -71,4 +79,44 @@ class ScoreFunction(Hypothesis):
         with capturing(caught), np.errstate(all="ignore"):
             result = self.score_func(X, y)
         replay(caught, ignore="are constant")
-        return result if isinstance(result, tuple) else (result, None)
+        is_pair = isinstance(result, tuple | list) and len(result) == 2 and np.ndim(result[0]) > 0
+        return tuple(result) if is_pair else (result, None)
+
+
+def _test_result(scores: Array, pvalues: Array, info: HypothesisInfo) -> TestResult:
+    """An infinite score, as a perfect separator's, is the strongest and not a failure."""
+    result = TestResult(scores, pvalues, info)
+    if np.isinf(scores).any():
+        observed, _ = read(TestResult(np.nan_to_num(scores, nan=np.nan), pvalues, info), _NO_DATA)
+        estimates = observed.estimates._replace(reported=scores[None])
+        result._observed = replace(observed, estimates=estimates)
+    return result
+
+
+@lru_cache(maxsize=2)
+def _described(
+    columns: int | tuple[str, ...], constant: bytes
+) -> tuple[HypothesisInfo, tuple[str, ...]]:
+    """From the columns' names or number. Each draw asks again, and labels cost more than chi2."""
+    names = tuple(f"x{j}" for j in range(columns)) if isinstance(columns, int) else columns
+    info = HypothesisInfo(
+        labels=[Label(name, None, None, (name,)) for name in names],
+        reasons=dict.fromkeys(np.flatnonzero(np.frombuffer(constant, bool)).tolist(), "constant"),
+        screens_features=True,
+        takes_every_column=True,
+    )
+    return info, names
+
+
+def _constant_columns(table: Table) -> Array:
+    """A sparse column with some zeros is constant only if it stores nothing else."""
+    X = table.data
+    if sparse.issparse(X) and X.ndim == 2 and X.format in ("csr", "csc"):
+        is_csr = X.format == "csr"
+        n_stored = np.bincount(X.indices, minlength=X.shape[1]) if is_csr else np.diff(X.indptr)
+        if X.has_canonical_format and X.data.all():
+            constant, full = n_stored == 0, np.flatnonzero(n_stored == table.n_rows)
+            if len(full):
+                constant[full] = as_table(X[:, full], "X").constant_columns()
+            return constant
+    return table.constant_columns()

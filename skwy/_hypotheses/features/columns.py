@@ -1,0 +1,202 @@
+"""The columns of X as the tests take them: numbers, dense or sparse, and categories."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+
+from skwy._data.column import MAX_INDICATORS, Column, holds_numbers, read_term
+from skwy._data.sample import Sample
+from skwy._data.table import SparseTable
+from skwy._utils.arrays import CACHE, chunks, typical
+from skwy._utils.typing import Array, Data
+
+#: Above this share of entries, a dense product is quicker than a sparse one.
+_MOST_SPARSE = 0.06
+
+
+class Tally(NamedTuple):
+    """Feature number `feature[i]` has `value[i]` in `count[i]` rows. Both ascend."""
+
+    feature: Array
+    value: Array
+    count: Array  # type: ignore[assignment]
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """Features × rows, with NaN where missing. Dense values may be a view of the user's data."""
+
+    values: Data
+
+    @property
+    def is_sparse(self) -> bool:
+        return sparse.issparse(self.values)
+
+    @cached_property
+    def missing(self) -> sparse.csr_array:
+        """1 where a value is missing."""
+        if self.is_sparse:
+            mask = self.values.copy()
+            mask.data = np.isnan(mask.data) * 1.0
+            mask.eliminate_zeros()
+            return mask
+        mask = np.isnan(self.values)
+        return sparse.csr_array(mask if mask.any() else mask.shape, dtype=float)
+
+    @cached_property
+    def n_obs(self) -> Array:
+        return self.values.shape[1] - np.diff(self.missing.indptr).astype(float)
+
+    def subset(self, features: Array | None = None, rows: Array | None = None) -> "Numbers":
+        """Both are ascending positions."""
+        values = self.values
+        if features is not None and len(features) < values.shape[0]:
+            values = values[features]
+        if rows is not None and len(rows) < values.shape[1]:
+            values = values[:, rows]
+        return self if values is self.values else Numbers(values)
+
+    def shifted(self) -> Data:
+        """A copy with 0 where missing, less a typical value, which saves a column's digits.
+
+        A sparse feature is shifted only if it has no zeros.
+        """
+        if not self.is_sparse:
+            values = np.subtract(self.values, typical(self.values), order="C")
+            values[self.missing.nonzero()] = 0
+            return values
+        values, sizes = self.values.copy(), np.diff(self.values.indptr)
+        is_full = sizes == values.shape[1]
+        entries = is_full.repeat(sizes)
+        full = values.data[entries].reshape(-1, values.shape[1])
+        values.data[entries] = (full - typical(full)).ravel()
+        values.data[np.isnan(values.data)] = 0
+        return values
+
+    def midranks(self) -> "Numbers":
+        """Sparse ranks are measured from the rank of 0, and so stay sparse."""
+        if not self.is_sparse:
+            return Numbers(stats.rankdata(self.values, axis=1, nan_policy="omit"))
+        tally, entries, zeros = self._sparse_tally()
+        ranks = tally.count.cumsum() - (tally.count - 1) / 2
+        ranked = self.values.copy()
+        known = ~np.isnan(ranked.data)
+        ranked.data[known] = (ranks - ranks[zeros][tally.feature])[entries]
+        return Numbers(ranked)
+
+    @cached_property
+    def mode_share(self) -> Array:
+        """The share of each feature's commonest value, or 0 where it is surely below a half."""
+        most = np.zeros(self.values.shape[0])
+        np.maximum.at(most, self.tally.feature, self.tally.count)
+        return most / np.maximum(self.n_obs, 1)
+
+    @cached_property
+    def tally(self) -> Tally:
+        """Of at least those features in which one value fills half the rows."""
+        if self.is_sparse:
+            return self._sparse_tally()[0]
+        tallies = [Tally(np.empty(0, np.intp), np.empty(0), np.empty(0, np.intp))]
+        n_features, n_rows = self.values.shape
+        for chunk in chunks(n_features, 8 * CACHE // n_rows):
+            x = self.values[chunk]
+            # A value that fills half the rows is twice among some three neighbours.
+            repeats = (x[:, 1:] == x[:, :-1]).any(axis=1) | (x[:, 2:] == x[:, :-2]).any(axis=1)
+            some = np.flatnonzero(repeats | (self.n_obs[chunk] < n_rows) | (n_rows < 5))
+            ordered = np.sort(x[some], axis=1)
+            # It is also one of the two middle values.
+            n = self.n_obs[chunk][some].astype(np.intp)
+            middles = np.take_along_axis(ordered, np.column_stack([(n - 1) // 2, n // 2]), axis=1)
+            most = np.maximum(*((ordered == value[:, None]).sum(axis=1) for value in middles.T))
+            some, ordered = some[2 * most >= n], ordered[2 * most >= n]
+            feature, value = (chunk.start + some).repeat(n_rows), ordered.ravel()
+            known = ~np.isnan(value)
+            starts = np.flatnonzero(_are_new(feature[known], value[known]))
+            counts = np.diff(starts, append=known.sum())
+            tallies.append(Tally(feature[known][starts], value[known][starts], counts))
+        return Tally(*map(np.concatenate, zip(*tallies, strict=True)))
+
+    def _sparse_tally(self) -> tuple[Tally, Array, Array]:
+        """Also the position in it of each stored value but NaN, and of each feature's zero."""
+        (n_features, n_rows), sizes = self.values.shape, np.diff(self.values.indptr)
+        features, known = np.arange(n_features), ~np.isnan(self.values.data)
+        feature = np.append(features, features.repeat(sizes)[known])
+        value = np.append(np.zeros(n_features), self.values.data[known])
+        order = np.lexsort([value, feature])
+        is_new = _are_new(feature[order], value[order])
+        position = np.empty(len(order), np.intp)
+        position[order] = is_new.cumsum() - 1
+        counts = np.bincount(position, np.append(n_rows - sizes, np.ones(known.sum())))
+        tally = Tally(feature[order][is_new], value[order][is_new], counts)
+        return tally, position[n_features:], position[:n_features]
+
+
+class Features(NamedTuple):
+    """Each is known by its position among the features."""
+
+    #: Quantities, and categories of two levels as the indicator of the later one.
+    numbers: Numbers
+    positions: Array
+    #: The codes of categories with more levels.
+    categories: dict[int, Array]
+    #: Columns with too many levels to test, such as names or free text.
+    identifiers: list[int]
+
+
+def read_features(sample: Sample, names: list[str]) -> Features:
+    X = sample.X
+    if isinstance(X, SparseTable):
+        values = sparse.csr_array(X.by_column[:, X.positions(names)].T)
+        if (infinite := np.flatnonzero(np.isinf(values.data))).size:
+            X.matrix([names[values.indptr.searchsorted(infinite[0], "right") - 1]])  # refuses it
+        return Features(Numbers(values), np.arange(len(names)), {}, [])
+    indicators, categories, identifiers = {}, {}, []
+    for position, name in enumerate(names if X.non_numeric else []):
+        if name not in X.non_numeric or holds_numbers(series := sample.series(name)):
+            continue
+        if (column := _read_category(sample, name, series)) is None:
+            identifiers.append(position)
+        elif len(column.levels or ()) > 2:
+            categories[position] = column.values
+        else:
+            indicators[position] = column.values
+    positions = np.delete(np.arange(len(names)), [*categories, *identifiers])
+    is_plain = ~np.isin(positions, list(indicators))
+    plain = [names[position] for position in positions[is_plain].tolist()]
+    values = sample.matrix(plain) if plain else np.empty((0, sample.n_rows))
+    if indicators:
+        values, quantities = np.empty((len(positions), sample.n_rows)), values
+        values[is_plain], values[~is_plain] = quantities, list(indicators.values())
+    return Features(Numbers(values), positions, categories, identifiers)
+
+
+def for_products(matrix: sparse.csr_array, *, may_be_dense: bool) -> Data:
+    """The matrix in the form whose products are quicker."""
+    is_full = matrix.nnz > _MOST_SPARSE * matrix.shape[0] * matrix.shape[1]
+    return matrix.toarray() if may_be_dense and is_full else matrix
+
+
+def scale_rows(values: Data, factors: Array) -> None:
+    if sparse.issparse(values):
+        values.data *= factors.repeat(np.diff(values.indptr))
+    else:
+        values *= factors[:, None]
+
+
+def _read_category(sample: Sample, name: str, series: pd.Series) -> Column | None:
+    """None if it has too many levels. Far over the limit, `read_term` would refuse it."""
+    far_over = 10 * MAX_INDICATORS
+    if len(series) > far_over and series.astype(str).nunique() > far_over:
+        return None
+    column = sample.read(name, read_term)
+    return column if len(column.levels or ()) <= MAX_INDICATORS else None
+
+
+def _are_new(feature: Array, value: Array) -> Array:
+    is_new = np.ones(len(value), dtype=bool)
+    is_new[1:] = (feature[1:] != feature[:-1]) | (value[1:] != value[:-1])
+    return is_new

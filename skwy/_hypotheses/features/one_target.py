@@ -1,0 +1,274 @@
+"""Every feature against one target: the tests of the data, and the kernel for each kind of draw."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from skwy._data.column import MAX_INDICATORS
+from skwy._hypotheses.base import BoundHypothesis
+from skwy._hypotheses.features import trust
+from skwy._hypotheses.features.columns import Features, Numbers
+from skwy._hypotheses.features.pooled import PooledTests, pooled_tests
+from skwy._hypotheses.features.regressions import regressions
+from skwy._hypotheses.features.target import Target
+from skwy._hypotheses.features.unpooled import UnpooledTests
+from skwy._hypotheses.info import Caution
+from skwy._kernels.error_shape import ErrorShape
+from skwy._kernels.influence import Influence
+from skwy._kernels.screening import BatchedTests
+from skwy._kernels.sums import Kernel
+from skwy._procedures import distributions
+from skwy._procedures.distributions import FisherF, ReferenceDistribution, StudentT
+from skwy._procedures.saddlepoint import saddlepoint_t
+from skwy._procedures.statistics import Estimates, Observed
+from skwy._resampling.base import Draws
+from skwy._resampling.residuals import PermutedResiduals, ResidualDraws
+from skwy._resampling.rows import RowDraws
+from skwy._utils.checks import listing
+from skwy._utils.typing import Array
+from skwy.exceptions import DesignError
+
+Tests = PooledTests | UnpooledTests
+
+
+class OneTarget(BoundHypothesis):
+    def __init__(
+        self,
+        target: Target,
+        names: list[str],
+        features: Features,
+        *,
+        equal_var: bool,
+        null: Array,
+        side: Array,
+    ) -> None:
+        self.target, self.names, self.features = target, names, features
+        self.equal_var, self.null, self.side = equal_var, null, side
+        rows, positions, numbers = target.rows, features.positions, features.numbers
+        if not equal_var and not target.n_classes:
+            raise ValueError(
+                f"equal_var=False compares classes, but {target.name!r} is continuous. Pass "
+                "target='classes' if it is not."
+            )
+        #: The numbers on the target's rows.
+        self.numbers = numbers.subset(rows=rows)
+        if target.ranks and len(rows):
+            self.numbers = self.numbers.midranks()
+        categories = {position: codes[rows] for position, codes in features.categories.items()}
+        self.tests: list[Tests] = []
+        if len(rows) and equal_var:
+            self.tests += pooled_tests(target, rows, self.numbers, positions, categories, names)
+        elif len(rows):  # categories have no variance to pool, and keep their test
+            self.tests += [UnpooledTests(positions, target, self.numbers)] if len(positions) else []
+            none = Numbers(np.empty((0, len(rows))))
+            self.tests += pooled_tests(target, rows, none, positions[:0], categories, names)
+
+    @cached_property
+    def df_num(self) -> Array:
+        df_num = np.ones(len(self.names), dtype=int)
+        for tests in self.tests:
+            df_num[tests.index] = tests.df_num
+        return df_num
+
+    @cached_property
+    def observed(self) -> Observed:
+        size, is_f = len(self.names), self.df_num > 1
+        if (one_sided := is_f & ((self.null != 0) | (self.side != 0))).any():
+            raise ValueError(
+                "The F test of more than two classes or levels takes no null or alternative, as "
+                f"for {listing(np.array(self.names)[one_sided].tolist(), 3)}."
+            )
+        estimates = self._gathered([(tests.index, tests.observed()) for tests in self.tests], 1)
+        parts: list[tuple[Array, ReferenceDistribution]] = [
+            (np.flatnonzero(~is_f), StudentT(self.side[~is_f])),
+            (np.flatnonzero(is_f), FisherF(self.side[is_f], self.df_num[is_f])),
+        ]
+        plain = Observed.of(estimates, _joined(parts, size), self.null)
+        if not (rare := self._rare(plain)).any():
+            return plain
+        tally, index = self.numbers.tally, self.features.positions[rare]
+        kept = rare[tally.feature] & (tally.count > 0)
+        feature, y = rare.cumsum()[tally.feature[kept]] - 1, self.target.terms[0, self.target.rows]
+        mapped = saddlepoint_t(
+            feature, tally.value[kept], tally.count[kept], y, self.side[index], plain.df[index]
+        )
+        distribution = _joined([*parts, (index, mapped)], size)
+        return replace(plain, distribution=distribution, bare_pvalue=plain.pvalue)
+
+    def _rare(self, plain: Observed) -> Array:
+        """Which of the numbers get a saddlepoint score: one value fills half their rows."""
+        positions, target = self.features.positions, self.target
+        if not self.equal_var or target.n_classes > 2 or target.controls or self.null.any():
+            return np.zeros(len(positions), dtype=bool)
+        return (self.numbers.mode_share >= 0.5) & plain.estimable[positions]
+
+    def reasons(self) -> dict[int, str]:
+        """Why some features have no test."""
+        observed, target = self.observed, self.target
+        classes = target.column.values[target.rows]
+        reasons = dict.fromkeys(np.flatnonzero(~observed.estimable).tolist(), "constant")
+        if not reasons or len(np.unique(classes)) < 2:
+            return dict.fromkeys(reasons, "the target is constant, or no row is complete")
+        if not self.equal_var and np.unique(classes, return_counts=True)[1].min() < 2:
+            return dict.fromkeys(reasons, "a class of one row has no variance for Welch's test")
+        for tests in self.tests:
+            if isinstance(tests, UnpooledTests):
+                lacks_rows = np.isnan(observed.df[tests.index]) & tests.varies
+                why = "some class has fewer than two values or clusters, and so no variance"
+            else:
+                lacks_rows = (tests.features.lengths > 0) & ~observed.estimable[tests.index]
+                why = "too few rows or classes have a value, or the controls determine the target"
+            reasons |= dict.fromkeys(tests.index[lacks_rows].tolist(), why)
+        if target.controls:
+            explained = "constant, or fully explained by the controls"
+            reasons = {j: explained if why == "constant" else why for j, why in reasons.items()}
+        for position, codes in self.features.categories.items():
+            if position in reasons and np.nanmax(codes) + 1 >= np.count_nonzero(~np.isnan(codes)):
+                reasons[position] = "each row has a level of its own"
+        many = f"over {MAX_INDICATORS:,} levels: pool them, or convert a quantity to numbers"
+        return reasons | dict.fromkeys(self.features.identifiers, many)
+
+    def cautions(self) -> Iterator[Caution]:
+        """Without controls, a variance that differs by class is a dependence like any other."""
+        for tests in self.tests if self.target.controls else []:
+            assert isinstance(tests, PooledTests)
+            if tests.features.width == 1 and len(found := trust.unequal_variances(tests)):
+                yield Caution(
+                    "unequal-variances",
+                    "The residuals of {names} vary most in the rows that weigh most on their "
+                    "tests, so p-values that assume one variance are too small, with permutations "
+                    "too. Test them with robust standard errors: Regression(target, features, "
+                    "controls=...) with WildBootstrap.",
+                    tests.index[found].tolist(),
+                )
+
+    def error_shape(self) -> ErrorShape:
+        parts, positions = [], self.features.positions
+        if len(self.target.terms) == 1 and len(self.target.rows):
+            pooled = [
+                t for t in self.tests if isinstance(t, PooledTests) and t.index[0] in positions
+            ]
+            for tests in pooled if self.equal_var else self._pooled(self.numbers, positions, {}):
+                mode_share = self.numbers.mode_share[positions.searchsorted(tests.index)]
+                shape = trust.slope_shape(tests, mode_share, is_robust=not self.equal_var)
+                parts.append((tests.index, shape))
+        return ErrorShape.gather(parts, len(self.names))
+
+    def batched(self, draws: Draws) -> list[tuple[Array, BatchedTests]] | None:
+        """The tests as a `Screen` takes them. A correlation gives the t of a null of 0 only."""
+        own = None if self.null.any() or isinstance(draws, RowDraws) else self._tests_for(draws)
+        if own is None:
+            return None
+        found = [(tests.index, tests.batched(draws)) for tests in own]  # type: ignore[arg-type]
+        kept: list[tuple[Array, BatchedTests]] = [(i, t) for i, t in found if t is not None]
+        return kept if len(kept) == len(found) else None
+
+    def kernel(self, draws: Draws) -> Kernel | None:
+        if (own := self._tests_for(draws)) is None:
+            return self._regression_kernel(draws)
+        found = [(tests.index, tests.kernel(draws)) for tests in own]  # type: ignore[arg-type]
+        kernels = [(index, kernel) for index, kernel in found if kernel is not None]
+        if len(kernels) < len(found):
+            return None
+        return lambda block: self._gathered([(i, of(block)) for i, of in kernels], len(block))
+
+    def influence(self) -> list[Influence]:
+        pieces = self._regressions("influence function").influence()
+        if self.equal_var:
+            return pieces
+        factor = self._welch_factor
+        return [
+            replace(p, variables=[p.values() * factor[p.index, None]], loadings=None)
+            for p in pieces
+        ]
+
+    def residuals(self) -> list[Influence]:
+        return self._regressions("residuals").residuals()
+
+    def _gathered(self, parts: list[tuple[Array, Estimates]], n_draws: int) -> Estimates:
+        size = len(self.names)
+        if len(parts) == 1 and len(parts[0][0]) < size:  # `gather` would take it for the whole
+            parts = parts * 2
+        return Estimates.gather(parts, n_draws, size)
+
+    def _tests_for(self, draws: Draws) -> list[Tests] | None:
+        """The tests that have kernels of their own for these draws."""
+        if self.target.is_shuffled_alone(draws, self.names):
+            return self.tests
+        if isinstance(draws, PermutedResiduals) and self.equal_var and not self.null.any():
+            return list(self._on_own_rows())
+        has_sums = all(isinstance(tests, UnpooledTests) for tests in self.tests)
+        is_repeated = isinstance(draws, RowDraws) and not self.target.ranks
+        return self.tests if has_sums and is_repeated and len(self.target.rows) else None
+
+    def _on_own_rows(self) -> Iterator[PooledTests]:
+        """Residuals are permuted among a feature's own rows, so those that lack the same share."""
+        positions, rows = self.features.positions, self.target.rows
+        for tests in self.tests:
+            assert isinstance(tests, PooledTests)
+            missing = tests.features.controls.missing
+            if not missing.nnz:
+                yield tests
+                continue
+            alike: dict[tuple, list[int]] = {}
+            for j, lacking in enumerate(np.split(missing.indices, missing.indptr[1:-1])):
+                if self.observed.estimable[tests.index[j]]:
+                    alike.setdefault(tuple(lacking), []).append(tests.index[j])
+            for pattern, index in alike.items():
+                own, is_number = np.delete(np.arange(len(rows)), pattern), np.isin(positions, index)
+                numbers = self.numbers.subset(np.flatnonzero(is_number), own)
+                given = self.features.categories
+                categories = {j: given[j][rows[own]] for j in index if j in given}
+                yield from self._pooled(numbers, positions[is_number], categories, rows[own])
+
+    def _pooled(
+        self, numbers: Numbers, index: Array, categories: dict, rows: Array | None = None
+    ) -> Iterator[PooledTests]:
+        rows = self.target.rows if rows is None else rows
+        return pooled_tests(self.target, rows, numbers, index, categories, self.names)
+
+    @property
+    def _are_regressions(self) -> bool:
+        is_plain = len(self.features.positions) == len(self.names) and not self.target.ranks
+        return is_plain and (self.equal_var or self.target.n_classes <= 2)
+
+    def _regressions(self, purpose: str) -> BoundHypothesis:
+        if not self._are_regressions:
+            raise DesignError(
+                f"Tests of ranks or of categories, and Welch's F test, have no {purpose} for this "
+                "resampler to use. Use StratifiedPermutation."
+            )
+        cov = "classical" if self.equal_var else "robust"
+        return regressions(self.target, self.names, self.null, cov)
+
+    @cached_property
+    def _welch_factor(self) -> Array:
+        """Welch's standard error over the regression's robust one."""
+        robust = self._regressions("residuals").observed.estimates.stderr[0]
+        return np.nan_to_num(self.observed.estimates.stderr[0] / robust, nan=1.0)
+
+    def _regression_kernel(self, draws: Draws) -> Kernel | None:
+        if not self._are_regressions or not (self.equal_var or isinstance(draws, ResidualDraws)):
+            return None
+        kernel = self._regressions("residuals").kernel(draws)
+        if self.equal_var or kernel is None:
+            return kernel
+        # A fixed factor makes the draw that equals the data give Welch's statistic.
+        factor, data = self._welch_factor, self.observed.estimates
+
+        def evaluate(block: Array) -> Estimates | None:
+            drawn = kernel(block)
+            return drawn and Estimates.of(drawn.value, drawn.stderr * factor, data.df, data.n_obs)
+
+        return evaluate
+
+
+def _joined(parts: list[tuple[Array, ReferenceDistribution]], size: int) -> ReferenceDistribution:
+    """Each part at its index. A later one replaces an earlier."""
+    parts = [(index, part) for index, part in parts if len(index)]
+    source, start = np.empty(size, dtype=np.intp), 0
+    for index, _ in parts:
+        source[index], start = start + np.arange(len(index)), start + len(index)
+    return distributions.concatenate([part for _, part in parts]).subset(source)

@@ -1,0 +1,208 @@
+"""The classical test of each feature on a target: t or F, with one variance for all rows."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skwy._hypotheses.features import residuals
+from skwy._hypotheses.features.columns import Numbers, for_products
+from skwy._hypotheses.features.residuals import OwnControls, Residuals
+from skwy._hypotheses.features.target import Target
+from skwy._kernels.correlations import Correlations
+from skwy._kernels.least_squares import COLLINEAR_TOL, EXACT_FIT_TOL, orthonormal
+from skwy._kernels.partial_correlations import IncompleteCorrelations, ResidualCorrelations
+from skwy._kernels.sums import CANCELLATION_TOL
+from skwy._procedures.statistics import Estimates
+from skwy._resampling.reassignments import Permutations
+from skwy._resampling.residuals import PermutedResiduals
+from skwy._utils.arrays import CACHE, chunks, dot
+from skwy._utils.typing import Array
+
+#: A category that leaves less than this of the target unexplained determines it.
+_DETERMINES_TOL = 1e-12
+
+
+@dataclass(frozen=True)
+class PooledTests:
+    """Features of one width, on some `rows`. They have the positions `index` among all."""
+
+    index: Array
+    target: Target
+    rows: Array
+    features: Residuals
+
+    @property
+    def df_num(self) -> int:
+        return len(self.target.terms) * self.features.width
+
+    @cached_property
+    def n_obs(self) -> Array:
+        return len(self.rows) - np.diff(self.features.controls.missing.indptr).astype(float)
+
+    @cached_property
+    def df(self) -> Array:
+        """n - k for a number. Pillai's F has s (n - k + s - p), with p and s as in its kernel."""
+        p, q = self.features.width, len(self.target.terms)
+        left = self.n_obs - self.features.controls.rank - q
+        return np.where(left >= p, min(p, q) * (left + min(p, q) - p), 0.0)
+
+    @cached_property
+    def unshuffled(self) -> tuple[Array, Array]:
+        """What `_cleared` gives for the data."""
+        return self._cleared(self.target.terms[None, :, self.rows])
+
+    def observed(self) -> Estimates:
+        terms, length = self.unshuffled
+        return self._estimates(self._correlations(lambda block: terms), terms, length)
+
+    def batched(self, draws: Permutations | PermutedResiduals) -> Correlations:
+        """Permuted residuals need features without missing values."""
+        if isinstance(draws, Permutations):
+            return self._correlations(lambda block: self._shuffled(draws.donors(block))[0])
+        features, basis = self.features, self.features.controls.basis
+        columns = np.vstack([self.unshuffled[0][:, :, 0], basis[1:]])
+        positions = np.arange(len(self.rows))
+
+        def permuted(block: Array) -> Array:
+            donors = draws.residuals(block, positions[None], self.rows)[:, 0]
+            takers = np.empty(donors.shape, np.intp)
+            np.put_along_axis(takers, donors, positions, axis=1)
+            return self._laid_out(_taken(columns, takers))
+
+        arguments = features.values, permuted, len(self.target.terms), self.df
+        if len(basis) == 1:  # residuals from the mean stay so when they are permuted
+            return Correlations(*arguments, width=features.width)
+        return ResidualCorrelations(
+            *arguments, width=features.width, loadings=features.loadings, controls=basis
+        )
+
+    def kernel(self, draws: Permutations | PermutedResiduals) -> Callable[[Array], Estimates]:
+        tests = self.batched(draws)
+        if isinstance(draws, Permutations):
+            return lambda block: self._estimates(tests, *self._shuffled(draws.donors(block)))
+        return lambda block: self._estimates(tests, tests.terms(block), self.unshuffled[1])
+
+    def _correlations(self, terms: Callable[[Array], Array]) -> Correlations:
+        features = self.features
+        arguments = features.values, terms, len(self.target.terms), self.df
+        if not features.controls.missing.nnz:
+            return Correlations(*arguments, width=features.width)
+        missing, *controls = self._at_missing
+        return IncompleteCorrelations(
+            *arguments, width=features.width, missing=missing, controls=controls
+        )
+
+    @cached_property
+    def _at_missing(self) -> list:
+        own, is_dense = self.features.controls, not sparse.issparse(self.features.values)
+        matrices = [own.missing, *map(own.at_missing, own.whitening.swapaxes(0, 1))]
+        # A dense copy for each of many controls would take too much memory.
+        return [for_products(m, may_be_dense=is_dense and len(matrices) < 5) for m in matrices]
+
+    def _shuffled(self, donors: Array) -> tuple[Array, Array]:
+        sample, (basis, length) = self.target.sample, self.unshuffled
+        has_all_rows = len(self.rows) == sample.n_rows and sample.clusters is None
+        if has_all_rows and len(self.features.controls.basis) == 1:  # a shuffled basis is still one
+            return self._laid_out(_taken(basis[:, :, 0], donors)), length
+        return self._cleared(self.target.terms.take(donors[:, self.rows], axis=1).swapaxes(0, 1))
+
+    def _cleared(self, terms: Array) -> tuple[Array, Array]:
+        """From draws × terms × rows to a basis of what the controls leave, and its first length."""
+        controls, squares = self.features.controls.basis, dot(terms, terms)
+        flat = terms.reshape(squares.size, -1)
+        for _ in range(2):
+            flat = flat - np.dot(flat @ controls.T, controls)
+        cleared = flat.reshape(terms.shape)
+        basis = orthonormal(cleared)
+        lengths = dot(basis, cleared)
+        basis[~(lengths**2 > COLLINEAR_TOL * squares).all(axis=1)] = np.nan
+        return self._laid_out(basis.swapaxes(0, 1)), lengths[:, 0]
+
+    def _laid_out(self, terms: Array) -> Array:
+        """From terms × draws × rows to terms × rows × draws. Only sparse products need a copy."""
+        has_sparse = sparse.issparse(self.features.values) or self.features.controls.missing.nnz
+        return np.ascontiguousarray(terms.mT) if has_sparse else np.ascontiguousarray(terms).mT
+
+    def _estimates(self, tests: Correlations, terms: Array, length: Array) -> Estimates:
+        """The slope is r |x| / |y|, and its standard error √((1 - r²) / df) |x| / |y|."""
+        fits, scale = np.ones((2, len(self.index), terms.shape[2]))
+        for chunk in chunks(len(fits), 8 * CACHE // (self.df_num * len(terms) * terms.shape[2])):
+            some = np.arange(chunk.start, chunk.stop)
+            if isinstance(tests, IncompleteCorrelations | ResidualCorrelations):
+                fits[chunk], scale[chunk] = tests.fits_and_scale(terms, some)
+            else:
+                fits[chunk] = tests.fits(terms, some)
+        fits[(self.features.lengths == 0) | (self.df <= 0)] = np.nan
+        unexplained, df = tests.unexplained(fits), self.df[:, None]
+        if self.features.width > 1:
+            unexplained[unexplained < _DETERMINES_TOL] = 0
+        else:
+            for feature, draw in np.argwhere(unexplained < CANCELLATION_TOL):
+                unexplained[feature, draw] = self._unexplained(feature, terms[:, :, draw])
+        if self.df_num == 1:
+            scale *= self.features.lengths[:, None] / length
+            value, stderr = fits * scale, np.sqrt(unexplained / df) * scale
+        else:  # an infinite F is a value with a standard error of 0
+            stderr = np.sign(unexplained)
+            value = fits * df / self.df_num / np.where(stderr, unexplained, 1.0)
+        return Estimates.of(value.T, stderr.T, self.df, self.n_obs)
+
+    def _unexplained(self, feature: int, terms: Array) -> float:
+        """1 - R² from the residuals themselves, for a fit so good that the difference is lost."""
+        own, n_terms = self.features.controls, len(self.target.terms)
+        controls = (
+            own.basis if len(terms) == n_terms else np.vstack([own.basis[0], terms[n_terms:]])
+        )
+        rows = own.missing[[feature]].toarray()[0] == 0 if own.missing.nnz else slice(None)
+        x, squares = self.features.row(feature)[rows], []
+        for columns in (controls, np.vstack([controls, terms[:n_terms]])):
+            design = columns[:, rows].T
+            for _ in range(2):
+                x = x - design @ np.linalg.lstsq(design, x)[0]
+            squares.append(x @ x)
+        return squares[1] / squares[0] if squares[1] > EXACT_FIT_TOL * squares[0] else 0.0
+
+
+def _taken(columns: Array, rows: Array) -> Array:
+    """``columns[:, rows]``, for a few draws at a time, so that their rows stay in the cache."""
+    taken = np.empty((len(columns), *rows.shape))
+    for draws in chunks(len(rows), CACHE // 2 // rows.shape[1]):
+        for column, out in zip(columns, taken, strict=True):
+            column.take(rows[draws], out=out[draws], mode="wrap")
+    return taken
+
+
+def pooled_tests(
+    target: Target,
+    rows: Array,
+    numbers: Numbers,
+    positions: Array,
+    categories: dict[int, Array],
+    names: list[str],
+) -> Iterator[PooledTests]:
+    """Tests on `rows`, which are all that `numbers` and `categories` have.
+
+    Complete features are apart from the others, which cost more. A constant category has no test.
+    """
+    basis = target.control_basis(rows)
+    is_complete = numbers.n_obs == len(rows)
+    for some in map(np.flatnonzero, (is_complete, ~is_complete)):
+        if len(some):
+            cleared = residuals.of_numbers(numbers.subset(some), basis)
+            yield PooledTests(positions[some], target, rows, cleared)
+    alike = defaultdict(list)
+    for position, codes in categories.items():
+        if not (missing := np.isnan(codes)).all():
+            columns = residuals.category_basis(names[position], codes, basis)
+            alike[len(columns), missing.any()].append((position, columns, missing))
+    for (width, _), members in alike.items():
+        if width:
+            index, columns, missing = map(np.array, zip(*members, strict=True))
+            controls = OwnControls(basis, sparse.csr_array(missing, dtype=float))
+            values = columns.reshape(-1, len(rows))
+            cleared = Residuals(values, None, np.ones(len(index)), controls, width)
+            yield PooledTests(index, target, rows, cleared)

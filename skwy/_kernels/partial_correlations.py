@@ -1,0 +1,105 @@
+"""Correlations in which one side must be cleared of the controls anew in each draw.
+
+With missing values, the terms are orthonormal on all rows but not on an outcome's own. Under
+Freedman and Lane's scheme, a permuted outcome is no longer orthogonal to the controls. Either way,
+a few more products give the Gram matrix G of what the controls leave, and R² = c' G⁻¹ c, where c
+holds the products of the outcome with the terms.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skwy._kernels.correlations import Correlations
+from skwy._utils.typing import Array, Data
+
+#: A unit vector that keeps less than this of its squares is collinear with the controls.
+_COLLINEAR_TOL = 1e-10
+
+
+@dataclass(frozen=True, kw_only=True)
+class IncompleteCorrelations(Correlations):
+    """Each outcome has its own rows, and is orthogonal to the controls on them.
+
+    With T the terms on the rows that it lacks, G = I - T'T - Σ (w'T)'(w'T) over `controls` w.
+    """
+
+    missing: Data  # hypotheses × rows, of 0 and 1
+    #: Like `missing`: each outcome's orthonormal controls, carried on to the rows that it lacks.
+    controls: list[Data]
+
+    def fits(self, terms: Array, hypotheses: Array) -> Array:
+        return self.fits_and_scale(terms, hypotheses)[0]
+
+    def fits_and_scale(self, terms: Array, hypotheses: Array) -> tuple[Array, Array]:
+        """Also gives the outcome's length over the first term's."""
+        missing = self.missing[hypotheses]
+        shared = [[own @ t for t in terms] for own in (c[hypotheses] for c in self.controls)]
+
+        def gram(a: int, b: int) -> Array:
+            entry = (a == b) - missing @ (terms[a] * terms[b])
+            for products in shared:
+                entry -= products[a] * products[b]
+            return entry[:, None]
+
+        lower = [[gram(a, b) for b in range(a + 1)] for a in range(self.n_terms)]
+        whitened, scale = _whiten(lower, self.products(terms, hypotheses))
+        return self.fit_from(whitened), scale[:, 0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResidualCorrelations(Correlations):
+    """Permuted residuals. `terms` gives the terms and then the controls, permuted the other way.
+
+    The constant is not among those controls, since a permutation keeps a mean of 0. With C the
+    outcome's products with them, G = I - C C'.
+    """
+
+    #: Sparse outcomes are not residuals until `loadings @ controls` is subtracted.
+    loadings: Array | None
+    controls: Array
+
+    def fits(self, terms: Array, hypotheses: Array) -> Array:
+        return self.fits_and_scale(terms, hypotheses)[0]
+
+    def fits_and_scale(self, terms: Array, hypotheses: Array) -> tuple[Array, Array]:
+        """Also gives the outcome's length over the first term's."""
+        products = self.products(terms, hypotheses)
+        if self.loadings is not None:
+            products[:, :, 0] -= self.loadings[hypotheses] @ (self.controls @ terms)
+        c, shared = products[: self.n_terms], products[self.n_terms :]
+        if self.width == 1:
+            length = _root(1 - np.einsum("khpd,khpd->hd", shared, shared))
+            return self.fit_from(np.divide(c, length[:, None], out=c)), length
+        # (I - C C')⁻¹ = I + C (I - C'C)⁻¹ C', and there are fewer controls than levels, as a rule.
+        trace = np.einsum("qhpd,qhpd->hd", c, c)
+        if len(shared):
+            gram = np.eye(len(shared))[..., None, None] - np.einsum(
+                "ahpd,bhpd->abhd", shared, shared
+            )
+            lower = [list(row[: a + 1]) for a, row in enumerate(gram)]
+            whitened, _ = _whiten(lower, np.einsum("khpd,qhpd->kqhd", shared, c))
+            trace += np.einsum("kqhd,kqhd->hd", whitened, whitened)
+        return trace / min(self.n_terms, self.width), np.ones(trace.shape)
+
+
+def _whiten(lower: list[list[Array]], vectors: Array) -> tuple[Array, Array]:
+    """L⁻¹ v for Cholesky's G = L L', in place, and 1 / L₀₀.
+
+    `lower` is the lower triangle of G. Each entry is an array, with a value for each of many G.
+    """
+    for a, row in enumerate(lower):
+        for b in range(a + 1):
+            for earlier in range(b):
+                row[b] -= row[earlier] * lower[b][earlier]
+            if b < a:
+                row[b] /= lower[b][b]
+                vectors[a] -= row[b] * vectors[b]
+        row[a] = _root(row[a])
+        vectors[a] /= row[a]
+    return vectors, 1 / lower[0][0]
+
+
+def _root(squares: Array) -> Array:
+    squares[squares < _COLLINEAR_TOL] = np.nan
+    return np.sqrt(squares, out=squares)

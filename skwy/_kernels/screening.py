@@ -1,0 +1,282 @@
+"""The shortcut for families whose t and F tests have different distributions.
+
+A p-value costs a hundred times more than the statistic. So each set of like tests is scanned by a
+cheap key, and p-values are computed only where `_procedures/records.py` says that they matter.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import special
+
+from skwy._kernels.correlations import FIT_TOL, Correlations, sided
+from skwy._kernels.sums import CANCELLATION_TOL
+from skwy._procedures.distributions import FisherF, Mixed, ReferenceDistribution, StudentT
+from skwy._procedures.records import Entries, Scan, count_records
+from skwy._procedures.saddlepoint import SaddlepointT
+from skwy._procedures.shortcuts import BlockCounter, BlockCounts, Ranking
+from skwy._utils.arrays import CACHE
+from skwy._utils.typing import Array
+
+#: The values of -log p at which keys of different degrees of freedom are compared.
+_LADDER = np.concatenate([np.geomspace(1e-3, 1, 40)[:-1], np.arange(1, 30, 0.1)])
+#: Critical values are not computed beyond this -log p, where they are slow or overflow.
+_DEEPEST = 50.0
+#: From so many degrees of freedom on, their number hardly moves a key's p-value.
+_MANY_DF = 64
+#: From this length of rows on, the product takes longer than all that is done with it.
+_LONG_ROWS = 200
+
+
+class BatchedTests(Protocol):
+    """Tests of one kind, t or F, with the same numerator degrees of freedom."""
+
+    @property
+    def steps(self) -> int: ...
+
+    @property
+    def row_length(self) -> int:
+        """How many values of a hypothesis are stored."""
+
+    @property
+    def df_num(self) -> int: ...
+
+    @property
+    def terms(self) -> Callable[[Array], Any]:
+        """From a block to what `statistics` takes."""
+
+    def statistics(self, terms: Any, hypotheses: Array) -> tuple[Array, Array]:
+        """The statistics, as hypotheses × draws and NaN where they fail, and their df."""
+
+    def least_df(self, hypotheses: Array) -> Array | None:
+        """A lower bound for any draw, or None if every draw has the data's degrees of freedom."""
+
+
+@dataclass(frozen=True)
+class Screen:
+    """Each set of tests is given with its positions in the family."""
+
+    tests: list[tuple[Array, BatchedTests]]
+
+    @property
+    def steps(self) -> int:
+        return sum(tests.steps for _, tests in self.tests)
+
+    def counter(self, ranking: Ranking) -> BlockCounter | None:
+        (index, first), *others = self.tests
+        is_whole = not others and (index == np.arange(len(index))).all()
+        if is_whole and type(first) is Correlations and ranking.is_shared:
+            return first.counter(ranking)
+        parts = [(tests, list(_parts(index, tests, ranking))) for index, tests in self.tests]
+        parts = [(tests, own) for tests, own in parts if own]
+        observed = ranking.common_thresholds()[0]
+
+        def count(block: Array) -> BlockCounts | None:
+            marginal, records = np.zeros(ranking.thresholds.shape, np.int64), []
+            fails = np.zeros(len(block), dtype=bool)
+            with np.errstate(all="ignore"):
+                for tests, own in parts:
+                    terms = tests.terms(block)
+                    for part in own:
+                        marginal[:, part.ranks], found, failed = part.count(terms, len(block))
+                        records.append(found)
+                        fails |= failed
+            if fails.any():
+                counts = None if fails.all() else count(block[~fails])
+                if counts is None or counts.skipped is not None:
+                    return None
+                return counts._replace(skipped=fails)
+            rank, draw, score = map(np.concatenate, zip(*records, strict=True))
+            step_down, maxima = count_records(
+                rank, draw, score, observed, len(block), ranking.stepdown
+            )
+            return BlockCounts(step_down, marginal, maxima, on_common_scale=True)
+
+        return count
+
+
+def _parts(index: Array, tests: BatchedTests, ranking: Ranking) -> Iterator["_Part"]:
+    """Split the tests into sets whose keys can be compared with one another."""
+    ranks = np.flatnonzero(np.isin(ranking.order, index))
+    if not len(ranks):
+        return
+    hypotheses = np.searchsorted(index, ranking.order[ranks])
+    distribution, df = ranking.distribution.subset(ranks), ranking.df[ranks]
+    kind, least_df = np.zeros(len(ranks)), tests.least_df(hypotheses)
+    for number, (members, _) in enumerate(getattr(distribution, "parts", [])):
+        kind[members] = number
+    octave = np.log2(np.clip(df if least_df is None else least_df, 1, _MANY_DF)).astype(int)
+    codes = (kind * _MANY_DF + octave) * 2 + (distribution.side == 0)
+    for code in np.unique(codes):
+        own = np.flatnonzero(codes == code)
+        some = distribution.subset(own)
+        assert not isinstance(some, Mixed)
+        is_alike = least_df is None and (df[own] == df[own[0]]).all()
+        if not (is_alike and isinstance(tests, Correlations)):
+            yield _ByLikelihoodRatio(tests, hypotheses[own], ranks[own], some, ranking)
+        elif isinstance(some, SaddlepointT):
+            yield _ByMappedFit(tests, hypotheses[own], ranks[own], some, ranking)
+        else:
+            yield _ByFit(tests, hypotheses[own], ranks[own], some, ranking)
+
+
+class _Part:
+    """Some `hypotheses` of `tests`, which have the `ranks` in the ranking."""
+
+    scan: Scan
+    #: A draw with a key above this is left to the kernel.
+    ceiling = np.inf
+    #: About how many arrays like the keys are in use at once.
+    n_arrays = 1
+
+    def __init__(
+        self,
+        tests: Any,
+        hypotheses: Array,
+        ranks: Array,
+        distribution: ReferenceDistribution,
+        ranking: Ranking,
+    ) -> None:
+        self.tests, self.hypotheses, self.ranks = tests, hypotheses, ranks
+        self.distribution, self.df = distribution, ranking.df[ranks]
+        self.thresholds = ranking.thresholds[:, ranks]
+        self.common_thresholds = ranking.common_thresholds()[:, ranks]
+        self.by_pvalue, side = ranking.by_pvalue, distribution.side[:1]
+        #: The distribution of a score, but for its degrees of freedom.
+        self.reference = (
+            StudentT(side) if tests.df_num == 1 else FisherF(side, np.full(1, tests.df_num))
+        )
+        # A product of long rows is quicker on large pieces. Else it pays to stay in the cache.
+        size = 2 * CACHE if tests.row_length > _LONG_ROWS else CACHE // self.n_arrays
+        self.size = size // max(tests.df_num // 8, 1)
+        self.prepare()
+
+    def prepare(self) -> None:
+        raise NotImplementedError
+
+    def keys(self, terms: Any, chunk: slice) -> list[Array]:
+        raise NotImplementedError
+
+    def scores(self, values: list[Array]) -> tuple[Array, Array]:
+        """The scores and their degrees of freedom, from some entries of what `keys` gave."""
+        raise NotImplementedError
+
+    def count(self, terms: Any, n_draws: int) -> tuple[Array, tuple[Array, Array, Array], Array]:
+        """The marginal counts; the rank, draw and score of records; and which draws fail."""
+        scanned = self.scan(lambda chunk: self.keys(terms, chunk), n_draws)
+        assert scanned is not None
+        for row, doubts in enumerate(scanned.doubtful):
+            reaches = self._common(doubts) >= self.common_thresholds[row, doubts.hypothesis]
+            np.add.at(scanned.marginal[row], doubts.hypothesis[reaches], 1)
+        records = scanned.records
+        found = self.ranks[records.hypothesis], records.draw, self._common(records)
+        return scanned.marginal, found, ~(scanned.largest <= self.ceiling)
+
+    def _common(self, entries: Entries) -> Array:
+        score, df = self.scores(entries.values)
+        return (
+            -self.reference.logsf(score, df) if self.by_pvalue else self.reference.as_t(score, df)
+        )
+
+    def _exact_scan(self, thresholds: Array) -> Scan:
+        """For keys that order the scores exactly. One that ties with an earlier is no record."""
+        return Scan(thresholds, thresholds, lambda keys: keys + FIT_TOL, self.size)
+
+
+class _ByFit(_Part):
+    """Tests with one distribution, whose fits are their keys."""
+
+    def prepare(self) -> None:
+        self.scan = self._exact_scan(self.tests.fit_of(self.thresholds, self.df))
+        self.ceiling = 1 - CANCELLATION_TOL
+
+    def keys(self, terms: Any, chunk: slice) -> list[Array]:
+        fits = self.tests.fits(terms, self.hypotheses[chunk])
+        return [sided(fits, self.distribution.side[chunk])]
+
+    def scores(self, values: list[Array]) -> tuple[Array, Array]:
+        return self.tests.statistic_of(values[0], self.df[0]), self.df[:1]
+
+
+class _ByMappedFit(_Part):
+    """Saddlepoint scores with the same degrees of freedom, which are their own keys."""
+
+    n_arrays = 2
+
+    def prepare(self) -> None:
+        assert isinstance(self.distribution, SaddlepointT)
+        self.lines = self.distribution.lines()
+        self.scan = self._exact_scan(self.thresholds)
+
+    def keys(self, terms: Any, chunk: slice) -> list[Array]:
+        mapped = self.lines(self.tests.fits(terms, self.hypotheses[chunk]), chunk)
+        return [sided(mapped, self.distribution.side[chunk])]
+
+    def scores(self, values: list[Array]) -> tuple[Array, Array]:
+        return values[0], self.df[:1]
+
+
+class _ByLikelihoodRatio(_Part):
+    """Tests whose degrees of freedom differ, between hypotheses or between draws.
+
+    For F on a and ν degrees of freedom, or t² with a = 1, the key is the likelihood ratio statistic
+    with Bartlett's correction, (ν + a/2 - 1) log(1 + a F / ν). Its distribution is χ² but for terms
+    in 1 / ν², so the keys that have a given p-value lie in a narrow band.
+    """
+
+    n_arrays = 4
+
+    def prepare(self) -> None:
+        least_df = self.tests.least_df(self.hypotheses)
+        self.is_t = self.tests.df_num == 1 and not self.by_pvalue  # under max-t, t is the score
+        if self.is_t:
+            self.scan = self._exact_scan(self.thresholds)
+            return
+        ends = (self.df.min(), self.df.max()) if least_df is None else (least_df.min(), 1e6)
+        self.some_df = 1 / np.linspace(1 / ends[0], 1 / ends[1], 4)[:, None]
+        lowest, highest = self._band(_LADDER)
+        lowest, highest = np.append(-np.inf, lowest), np.maximum.accumulate(highest)
+        if least_df is None:
+            low = high = self._key(self.thresholds, self.df)
+        else:
+            levels = self.common_thresholds
+            if not self.by_pvalue:
+                levels = -special.log_ndtr(-levels) - np.log(2)
+            distinct, inverse = np.unique(levels, return_inverse=True)
+            low, high = (end[inverse].reshape(levels.shape) for end in self._band(distinct))
+        self.scan = Scan(low, high, lambda keys: lowest[highest.searchsorted(keys)], self.size)
+
+    def keys(self, terms: Any, chunk: slice) -> list[Array]:
+        statistic, df = self.tests.statistics(terms, self.hypotheses[chunk])
+        if isinstance(self.distribution, SaddlepointT):
+            score = np.ascontiguousarray(self.distribution.subset(chunk).score(statistic.T).T)
+        else:
+            score = sided(statistic, self.distribution.side[chunk])
+        every_df = np.ascontiguousarray(np.broadcast_to(df, score.shape))
+        return [score if self.is_t else self._key(score, df), score, every_df]
+
+    def scores(self, values: list[Array]) -> tuple[Array, Array]:
+        return values[1], values[2]
+
+    def _key(self, score: Array, df: Array) -> Array:
+        a = self.tests.df_num
+        key = (score * score if a == 1 else a * score) / df
+        np.log1p(key, out=key)
+        key *= df + (a / 2 - 1)
+        is_signed = a == 1 and (self.reference.side[0] or score.min() < 0)
+        return np.copysign(key, score, out=key) if is_signed else key
+
+    def _band(self, neg_log_p: Array) -> tuple[Array, Array]:
+        """The least and the greatest key that has each p-value, with a margin."""
+        level = np.exp(-np.minimum(neg_log_p, _DEEPEST))
+        with np.errstate(all="ignore"):
+            keys = self._key(self.reference.isf(level, self.some_df), self.some_df)
+            low, high = keys.min(axis=0), keys.max(axis=0)
+            # Between the degrees of freedom that were tried, the keys may bulge a little.
+            margin = (high - low) / 8 + 1e-5 * (np.abs(high) + 1e-3)
+            low, high = low - margin, high + margin
+        is_unknown = ~np.isfinite(margin) | (neg_log_p < 1e-8)  # a p-value that rounds to 1
+        low[is_unknown], high[is_unknown | (neg_log_p > _DEEPEST)] = -np.inf, np.inf
+        return low, high

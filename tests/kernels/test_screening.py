@@ -1,0 +1,230 @@
+"""The shortcuts and kernels for features, against the book's algorithm on refitted draws."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from pandas.testing import assert_frame_equal
+from scipy import sparse
+
+from skwy import (
+    Association,
+    Bootstrap,
+    ClusterBootstrap,
+    FreedmanLane,
+    Mean,
+    Regression,
+    RomanoWolf,
+    SignFlip,
+    StratifiedPermutation,
+    WestfallYoung,
+)
+from skwy._engine.evaluation import Evaluator
+from skwy._engine.reducers import StepDown
+from skwy._kernels import correlations
+from skwy._procedures.records import count_records
+from skwy._procedures.stepdown import step_down
+from tests.support import ignoring_advice, wrapped
+
+N_ROWS = 48
+
+
+def frame(seed=0, n_numbers=40):
+    """Numbers with few and with many missing values, rare counts, and categories."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.normal(size=(N_ROWS, n_numbers)) + rng.normal(size=(N_ROWS, 1)))
+    X.iloc[:, :10] = X.iloc[:, :10].mask(rng.random((N_ROWS, 10)) < np.linspace(0.02, 0.4, 10))
+    X.iloc[:, 10:20] = (rng.random((N_ROWS, 10)) < 0.2) * rng.integers(1, 4, (N_ROWS, 10)) * 1.0
+    X.iloc[:3, 15:18] = np.nan
+    X = X.add_prefix("x").assign(
+        age=rng.normal(size=N_ROWS),
+        flag=rng.random(N_ROWS) < 0.4,
+        colour=rng.choice(["red", "green", "blue"], N_ROWS),
+        city=rng.choice(["Oslo", "Lima", "Rome", "Pune", None], N_ROWS),
+        shop=pd.Categorical(rng.integers(3, size=N_ROWS)),
+    )
+    targets = {
+        "two": np.arange(N_ROWS) % 3 == 0,
+        "three": np.arange(N_ROWS) % 3,
+        "continuous": rng.exponential(size=N_ROWS),
+    }
+    X["x30"] += 2 * targets["two"]
+    return X, targets
+
+
+def fit(adjuster, hypothesis, resampler, *data, n_resamples=200, groups=None, **options):
+    options |= {"n_resamples": n_resamples, "check_design": False, "max_failures": 0.9}
+    with ignoring_advice():
+        return adjuster(hypothesis, resampler, random_state=0, **options).fit(*data, groups=groups)
+
+
+def assert_shortcut_counts_as_the_kernel(monkeypatch, *arguments, **options):
+    monkeypatch.delattr(Evaluator, "_refit")
+    kept = fit(*arguments, keep_draws=True, **options)
+    counted, from_shortcut = [], StepDown.from_shortcut
+    monkeypatch.setattr(
+        StepDown, "from_shortcut", lambda *own: counted.append(1) or from_shortcut(*own)
+    )
+    quick = fit(*arguments, **options)
+    assert counted
+    assert_frame_equal(quick.diagnostics(), kept.diagnostics())
+    ours, theirs = quick._resampled, kept._resampled
+    assert_array_equal(ours.counts.marginal, theirs.counts.marginal)
+    maxima = (np.sort(each.reducer.maxima(each.counts)) for each in (ours, theirs))
+    assert_allclose(*maxima, rtol=1e-9)
+    return quick
+
+
+SETTINGS = [
+    ({}, "two", None),
+    ({}, "three", None),
+    ({}, "continuous", None),
+    ({"ranks": True}, "continuous", None),
+    ({"equal_var": False}, "two", None),
+    ({"equal_var": False}, "three", None),
+    ({"controls": ["age", "shop"]}, "three", None),
+    ({"controls": "x3"}, "two", None),
+    ({"controls": "age"}, "two", FreedmanLane()),
+    ({"controls": ["age", "shop"]}, "three", FreedmanLane()),
+]
+
+
+@pytest.mark.parametrize("adjuster", [WestfallYoung, RomanoWolf])
+@pytest.mark.parametrize(("options", "target", "resampler"), SETTINGS, ids=str)
+def test_shortcut_on_a_mixed_frame(monkeypatch, adjuster, options, target, resampler):
+    X, targets = frame()
+    arguments = adjuster, Association(**options), resampler, X, targets[target]
+    assert_shortcut_counts_as_the_kernel(monkeypatch, *arguments)
+
+
+@pytest.mark.parametrize("stepdown", [True, False])
+@pytest.mark.parametrize("equal_var", [True, False])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_shortcut_with_every_alternative(monkeypatch, stepdown, equal_var, form):
+    X, targets = frame(1)
+    sides = np.resize(["less", "two-sided", "greater"], 40).tolist()
+    model = Association(equal_var=equal_var, alternative=sides)
+    data = form(X.iloc[:, :40].to_numpy()), targets["two"]
+    assert_shortcut_counts_as_the_kernel(
+        monkeypatch, WestfallYoung, model, None, *data, stepdown=stepdown
+    )
+
+
+@pytest.mark.parametrize("equal_var", [True, False])
+def test_ties_perfect_fits_and_failures_in_an_enumeration(monkeypatch, equal_var):
+    rng, y = np.random.default_rng(0), np.arange(10) < 4
+    X = rng.integers(4, size=(10, 30)) * 1.0
+    X[:, 0], X[:, 1], X[[0, 1, 9], 2], X[[0, 5, 6, 7], 3] = y, y + X[:, 1] / 1e5, np.nan, np.nan
+    arguments = WestfallYoung, Association(equal_var=equal_var), None, X, y
+    test = assert_shortcut_counts_as_the_kernel(monkeypatch, *arguments, n_resamples=210)
+    assert test.exact_
+    assert test.n_resamples_ < 210
+    assert test.resampled_pvalues_[0] == 1 / test.n_resamples_
+
+
+@pytest.mark.parametrize(("options", "target", "resampler"), SETTINGS[:8], ids=str)
+def test_kernel_equals_refitting(options, target, resampler):
+    X, targets = frame(n_numbers=31)
+    model = Association(**options)
+    batched = fit(WestfallYoung, model, None, X, targets[target], keep_draws=True, n_resamples=8)
+    drawn = []
+
+    def refit(X, y):
+        drawn.append(model(X, y).statistic)
+        return 0.5
+
+    fit(WestfallYoung, refit, StratifiedPermutation(), X, targets[target], n_resamples=8)
+    valid = [row for row in drawn[-8:] if not np.isnan(row).any()]
+    assert len(valid) > 4
+    assert_allclose(batched.null_statistics_, valid, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("controls", [None, ["x21", "x3"]])
+def test_permuted_residuals_equal_those_of_regressions(form, controls):
+    X, targets = frame()
+    X, y = X.iloc[:, :22], targets["continuous"]
+    outcomes = [name for name in X if name not in (controls or [])]
+    model = Regression("y", outcomes, controls=controls, cov="classical")
+    expected = fit(WestfallYoung, model, FreedmanLane(), X.assign(y=y), keep_draws=True)
+    model, data = Association(controls=controls), (form(X.to_numpy()), y)
+    test = fit(WestfallYoung, model, FreedmanLane(), *data, keep_draws=True)
+    assert_allclose(test.null_statistics_, expected.null_statistics_, rtol=1e-7, atol=1e-9)
+    assert_allclose(test.stderrs_, expected.stderrs_)
+
+
+def test_permuted_residuals_of_a_category():
+    X, targets = frame()
+    X, y = X[["colour", "age"]], targets["continuous"]
+    test = fit(WestfallYoung, Association(controls="age"), FreedmanLane(), X, y, keep_draws=True)
+    orders = []
+
+    def record(X, y):
+        orders.append(y)
+        return 0.5
+
+    fit(WestfallYoung, record, StratifiedPermutation(), X, np.arange(N_ROWS))
+
+    def residuals(values, design):
+        return values - design @ np.linalg.lstsq(design, values)[0]
+
+    controls = np.column_stack([np.ones(N_ROWS), X.age])
+    levels = residuals(pd.get_dummies(X.colour, drop_first=True).to_numpy(float), controls)
+    for order, statistic in zip(orders[-200:], test.null_statistics_[:, 0], strict=True):
+        designs = controls, np.hstack([controls, levels[order]])
+        restricted, full = (np.sum(residuals(y, design) ** 2) for design in designs)
+        assert statistic == pytest.approx((restricted - full) / 2 / (full / (N_ROWS - 4)))
+
+
+@pytest.mark.parametrize(
+    ("resampler", "target", "groups"),
+    [
+        (Bootstrap(), "two", None),
+        (ClusterBootstrap(), "two", np.arange(N_ROWS) // 2),
+        (StratifiedPermutation(), "three", np.arange(N_ROWS) % 21),
+    ],
+)
+def test_welch_with_other_draws(resampler, target, groups):
+    X, targets = frame()
+    X, model = X[["x0", "x4", "x12", "x30"]], Association(equal_var=False)
+    options = {"keep_draws": True, "n_resamples": 20, "groups": groups}
+    fast, slow = (
+        fit(WestfallYoung, own, resampler, X, targets[target], **options)
+        for own in (model, wrapped(model))
+    )
+    assert_allclose(fast.null_statistics_, slow.null_statistics_, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("n_rows", [20, 700])
+@pytest.mark.parametrize("kind", ["two-sided", "less", "flips", "ties"])
+def test_float32_gives_the_counts_of_float64(monkeypatch, n_rows, kind):
+    rng, y = np.random.default_rng(0), np.arange(n_rows) % 2
+    X = rng.normal(size=(n_rows, 1200)) + rng.normal(size=(n_rows, 1))
+    X[:, 1::40] = X[:, ::40] + 1e-7 * X[:, 1::40]  # twins that float32 cannot tell apart
+    X[:, 2::40] = rng.integers(8, size=(n_rows, 30)) + 1e-6 * X[:, 2::40]  # and near ties
+    arguments = Association(alternative="less" if kind == "less" else "two-sided"), None, X, y
+    if kind == "flips":
+        arguments = Mean(), SignFlip(), X
+    if kind == "ties":
+        arguments = None, None, rng.permuted(np.arange(n_rows)[:, None] % 3 + 0 * X, axis=0), y
+    results, count = [], correlations._Float32.count
+    monkeypatch.setattr(
+        correlations._Float32, "count", lambda *own: results.append(count(*own)) or results[-1]
+    )
+    monkeypatch.setattr(correlations, "_MOST_REDONE", 0.01 if kind == "ties" else 1)
+    assert_shortcut_counts_as_the_kernel(monkeypatch, WestfallYoung, *arguments)
+    assert {result is None for result in results} == {kind == "ties"}
+
+
+@pytest.mark.parametrize("stepdown", [True, False])
+def test_records_give_the_books_counts(stepdown):
+    rng = np.random.default_rng(0)
+    observed, draws = -np.sort(-rng.integers(14, size=15) * 1.0), rng.poisson(4, (50, 15)) * 1.0
+    is_record = draws == np.maximum.accumulate(draws[:, ::-1], axis=1)[:, ::-1]
+    draw, hypothesis = np.nonzero(is_record | (rng.random(draws.shape) < 0.2))
+    count, maxima = count_records(
+        hypothesis, draw, draws[draw, hypothesis], observed, len(draws), stepdown
+    )
+    expected = step_down(observed, draws, stepdown=stepdown, plus_one=False)
+    assert_array_equal(np.maximum.accumulate(count) / len(draws), expected)
+    assert_array_equal(maxima, draws.max(axis=1))
