@@ -10,15 +10,23 @@ from skwy._data.grouping import Grouping
 from skwy._resampling.streams import Enumeration, Source, Stream
 from skwy._utils.typing import Array
 
+#: From so many units on, `_splits` is quicker than shuffling. It is part of what a seed gives.
+_LEAST_TO_SPLIT = 4096
+
 
 def permutations(values: Array, strata: Grouping, n_resamples: int, seed: int) -> Source:
-    """Permutations within strata: one for each distinct order of `values`, if those are few."""
+    """Permutations within strata: one for each distinct order of `values`, if those are few.
+
+    A draw gives each unit a donor of values. Many units with only two values share two donors.
+    """
     alike = Grouping.crossing([strata.codes, values])
     log_ways = gammaln(strata.counts + 1) - np.bincount(
         strata.codes[alike.first], gammaln(alike.counts + 1)
     )
     if log_ways.sum() > np.log(n_resamples + 0.5):
-        return Stream(partial(_shuffles, strata), len(values), n_resamples, seed)
+        is_split = strata.size == 1 and alike.size == 2 and len(values) >= _LEAST_TO_SPLIT
+        generate = partial(_splits, alike) if is_split else partial(_shuffles, strata)
+        return Stream(generate, len(values), n_resamples, seed)
     ways = np.exp(log_ways).round().astype(np.int64)
     return Enumeration(partial(_nth_shuffle, values, strata, ways), len(values), int(ways.prod()))
 
@@ -31,6 +39,23 @@ def _shuffles(strata: Grouping, rng: Generator, size: int) -> Array:
     orders = np.empty((size, n), dtype=np.intp)
     orders[:, strata.order] = np.argsort(2 * strata.codes + rng.random((size, n)), axis=1)
     return orders
+
+
+def _splits(alike: Grouping, rng: Generator, size: int) -> Array:
+    """Random splits into two groups of the sizes in `alike`, at one random byte a unit.
+
+    Each unit tosses a coin, and then random members of the group that is too large change
+    sides. No step tells one unit from another, so all splits are equally likely.
+    """
+    n, n_second = len(alike.codes), alike.counts[1]
+    coins = np.frombuffer(rng.bytes(size * n), np.uint8).reshape(size, n)
+    are_second = coins < 256 * int(n_second) // n
+    for draw in are_second:
+        excess = np.count_nonzero(draw) - n_second
+        too_many = np.flatnonzero(draw if excess > 0 else ~draw)
+        draw[rng.choice(too_many, abs(excess), replace=False, shuffle=False)] = excess < 0
+    # The first unit, number 0, is of the first group.
+    return are_second * alike.first[1].astype(np.min_scalar_type(-n))
 
 
 def _nth_shuffle(values: Array, strata: Grouping, ways: Array, numbers: Array) -> Array:

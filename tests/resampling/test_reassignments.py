@@ -1,16 +1,21 @@
 """Resamplers that assign the treatment again."""
 
 from itertools import permutations
+from math import comb
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from skwy import Regression, Rerandomization, Resampler, StratifiedPermutation, WestfallYoung
+from skwy._data.grouping import Grouping
+from skwy._resampling.permutations import _splits
 from skwy.exceptions import DesignError
 from tests.resampling.support import arms, assert_close_pvalues, seen_by_a_callable
-from tests.support import OUTCOMES, step_down
+from tests.support import OUTCOMES, step_down, wrapped
 
 
 def test_columns_are_shuffled_together_within_strata(trial):
@@ -90,3 +95,28 @@ def test_permutation_matches_brute_force(design):
     assert_allclose(
         test.adjusted_pvalues_, step_down(ols_pvalues(assigned[units], y, **options), draws)
     )
+
+
+@pytest.mark.parametrize("n_second", [1, 2, 5])
+def test_splits_are_equally_likely(n_second):
+    values = np.arange(7) >= 7 - n_second
+    donors = _splits(Grouping(values), np.random.default_rng(0), 5000)
+    splits, counts = np.unique(values[donors], axis=0, return_counts=True)
+    assert (splits.sum(axis=1) == n_second).all()
+    assert len(splits) == comb(7, n_second)
+    assert stats.chisquare(counts).pvalue > 0.001
+
+
+def test_many_rows_with_two_values_are_split_on_every_path():
+    rng = np.random.default_rng(0)
+    X, y = pd.DataFrame({"treat": np.arange(5000) % 5 == 1}), rng.normal(size=(5000, 2))
+    model, resampler = Regression("treat", cov="classical"), StratifiedPermutation("treat")
+    for drawn, _, _ in seen_by_a_callable(resampler, X):
+        assert drawn.treat.sum() == 1000
+        assert 150 < drawn.treat[X.treat].sum() < 250  # 200 are expected, give or take 11
+    options = {"n_resamples": 20, "keep_draws": True, "random_state": 0}
+    batched, refitted = (
+        WestfallYoung(own, resampler, **options).fit(X, y) for own in (model, wrapped(model))
+    )
+    for test in (batched, WestfallYoung(**options).fit(y, X)):
+        assert_allclose(test.null_statistics_, refitted.null_statistics_, atol=1e-9)
