@@ -130,8 +130,8 @@ def _cumulants(target: Array) -> Array:
     All three are 1 at x = 0, and so keep their digits when they are interpolated.
     """
     rounded = ((target - target.mean()) / target.std()).round(2)  # which leaves few to add up
-    z, share = np.unique(rounded, return_counts=True)
-    share = share / len(target)
+    z, counts = np.unique(rounded, return_counts=True)
+    share = counts / len(target)
     z -= share @ z
     z /= np.sqrt(share @ z**2)
     x = _FINEST * np.sinh(_SPACING * (np.arange(_N_POINTS) - _N_POINTS // 2 + 0.5))

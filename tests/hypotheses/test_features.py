@@ -226,7 +226,7 @@ def test_a_category_is_kept_whole_and_an_identifier_is_named(trial, mixed):
     X = mixed.assign(name=[f"patient {chr(97 + i % 26)}{i}" for i in range(len(mixed))])
     selector = WestfallYoung(n_resamples=199, random_state=0).set_output(transform="pandas")
     with pytest.warns(SkwyWarning, match="'name' .each row has a level of its own"):
-        kept = selector.fit_transform(X, trial.year == 1)
+        kept = selector.fit_transform(X, trial.year.to_numpy() == 1)
     pd.testing.assert_frame_equal(kept, X[["year"]])
     assert selector.statistics_[3] == np.inf
 
@@ -299,7 +299,7 @@ def test_ties_get_midranks(form, monkeypatch):
 
 def test_ranks_have_no_influence_but_can_be_permuted(trial):
     data, model = (trial[OUTCOMES], trial.treat), Association(ranks=True)
-    with pytest.raises(DesignError, match="Tests of ranks.*Use StratifiedPermutation"):
+    with pytest.raises(DesignError, match=r"Tests of ranks.*Use StratifiedPermutation"):
         WestfallYoung(model, MultiplierBootstrap()).fit(*data)
     assert (
         WestfallYoung(model, StratifiedPermutation(), n_resamples=99).fit(*data).n_resamples_ == 99
@@ -433,6 +433,7 @@ def test_unequal_variances_with_a_control(n_unequal):
         test = WestfallYoung(Association(controls="z"), FreedmanLane(), n_resamples=99).fit(X, y)
     assert test.warnings_.hypothesis.tolist() == X.columns[:n_unequal].tolist()
     assert set(test.warnings_.code) <= {"unequal-variances"}
-    robust = Regression("y", X.columns[:20].tolist(), controls="z")
+    classical, robust = test.stderrs_, Regression("y", X.columns[:20].tolist(), controls="z")
     test = WestfallYoung(robust, WildBootstrap(), n_resamples=99, random_state=0)
-    assert not test.fit(X.assign(y=y)).rejected_.any()
+    assert test.fit(X.assign(y=y)).warnings_.empty
+    assert (test.stderrs_ > 1.3 * classical).sum() == n_unequal

@@ -158,6 +158,8 @@ def read_features(sample: Sample, names: list[str]) -> Features:
     for position, name in enumerate(names if X.non_numeric else []):
         if name not in X.non_numeric or holds_numbers(series := sample.series(name)):
             continue
+        if series.dtype.kind == "c":  # which is refused below
+            continue
         if (column := _read_category(sample, name, series)) is None:
             identifiers.append(position)
         elif len(column.levels or ()) > 2:

@@ -65,13 +65,14 @@ def unequal_variances(tests: PooledTests) -> Array:
     by_row = stats.rankdata(sum(part.by_row for part in parts).round(9))  # type: ignore[union-attr]
     z = np.corrcoef(by_row, leverage)[0, 1] * np.sqrt(len(leverage) - 1)
 
-    def inflation(ratio: Array) -> Array:
+    def inflation(ratio: Array | float) -> Array:
         level = _LEVEL / n_features / 2
         return special.ndtr(special.ndtri(level) / np.sqrt(ratio)) / level
 
-    if special.ndtr(-z) < _CHANCE and inflation(ratio.mean()) > _INFLATION:
-        return examined[inflation(ratio) > _INFLATION]
     proven = (pvalue < _CHANCE / len(examined)) & (ratio > 1)
+    others = ratio[~proven].mean() if not proven.all() else 1.0
+    if special.ndtr(-z) < _CHANCE and inflation(others) > _INFLATION:
+        return examined[inflation(ratio) > _INFLATION]
     adds_enough = (inflation(ratio[proven]) - 1).sum() / n_features > _INFLATION - 1
     return examined[proven & adds_enough]
 
