@@ -62,8 +62,9 @@ def unequal_variances(tests: PooledTests) -> Array:
         for chunk in chunks(len(examined), CACHE // len(leverage))
     ]
     ratio, pvalue = (np.concatenate([part[i] for part in parts]) for i in (0, 1))
-    by_row = stats.rankdata(sum(part.by_row for part in parts).round(9))  # type: ignore[union-attr]
-    z = np.corrcoef(by_row, leverage)[0, 1] * np.sqrt(len(leverage) - 1)
+    by_row = np.sum([part.by_row for part in parts], axis=0)
+    # Ranks are symmetric, which keeps z near normal however skewed the squared residuals are.
+    z = np.corrcoef(by_row, stats.rankdata(leverage.round(14)))[0, 1] * np.sqrt(len(leverage) - 1)
 
     def inflation(ratio: Array | float) -> Array:
         level = _LEVEL / n_features / 2
