@@ -11,7 +11,11 @@ from skwy._utils.typing import Array
 
 
 def by_name(
-    parameter: str, given: Any, names: Sequence[str], outcomes: Sequence[str | None], default: float
+    parameter: str,
+    given: Any,
+    names: Sequence[str],
+    outcomes: Sequence[str | None],
+    default: float | Array,
 ) -> Array:
     """From an array, or from a dict by name or outcome. A name comes before an outcome."""
     if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
@@ -19,12 +23,13 @@ def by_name(
     if isinstance(given, Mapping):
         keyed: dict[str | None, Any] = {str(key): value for key, value in given.items()}
         known = [name for name in dict.fromkeys([*names, *outcomes]) if name is not None]
-        for key in keyed.keys() - set(known):
+        if unknown := sorted(map(str, keyed.keys() - set(known))):
             raise ValueError(
-                f"{parameter} has the key {key!r}, which names no hypothesis or outcome. "
-                f"{suggestion(str(key), known)}"
+                f"{parameter} has the key {unknown[0]!r}, which names no hypothesis or outcome. "
+                f"{suggestion(unknown[0], known)}"
             )
-        given = [keyed.get(n, keyed.get(o, default)) for n, o in zip(names, outcomes, strict=True)]
+        each = zip(names, outcomes, np.broadcast_to(default, len(names)).tolist(), strict=True)
+        given = [keyed.get(name, keyed.get(outcome, other)) for name, outcome, other in each]
     values = np.asarray(given)
     if values.dtype.kind not in "iuf" or values.shape != (len(names),):
         raise ValueError(

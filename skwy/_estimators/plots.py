@@ -1,4 +1,4 @@
-"""The pictures of a fitted adjuster. Each takes its summary table."""
+"""The pictures of a fitted adjuster, from its summary table, and that of a plan."""
 
 import textwrap
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -109,46 +109,59 @@ def null(
 def monitoring(
     table: pd.DataFrame, share: float, horizon: int, alpha: float, ax: "Axes | None"
 ) -> "Axes":
-    """The single-step boundary up to the horizon, and each hypothesis's score today."""
+    """The single-step boundary up to the horizon, and each hypothesis's score today.
+
+    Weights and sides give hypotheses boundaries of their own, which are named at their ends.
+    """
     ax, tested = axes_or_new(ax, height=4.8), table.dropna(subset="adjusted_pvalue")
-    at_horizon = np.unique((tested.critical * np.sqrt(share)).round(6))
-    finite = np.r_[tested.observed, tested.critical, 1.5 * at_horizon, 1.0]
-    top = 1.15 * finite[np.isfinite(finite)].max()
-    shares = np.linspace(0.001, 1, 500)
-    for number, boundary in enumerate(at_horizon):  # weights give each hypothesis its own
-        label = None if number else f"{100 * alpha:g}% boundary"
-        ax.plot(
-            shares * horizon, boundary / np.sqrt(shares), color="0.3", lw=0.8, ls="--", label=label
-        )
-    today, scores = share * horizon, tested.observed.clip(-top, 0.98 * top)
+    at_horizon = (tested.critical * np.sqrt(share)).round(2)
+    # Early on, today's boundary is so high that it would flatten all the rest.
+    heights = np.r_[tested.observed, np.minimum(tested.critical, 4 * at_horizon), 1.5 * at_horizon]
+    top = 1.15 * heights[np.isfinite(heights)].max(initial=1.0)
+    scores = tested.observed.clip(-top, 0.98 * top)
+    bottom, today = np.min(scores.to_numpy(), initial=0.0), share * horizon
+    line = 0.045 * (top - bottom)  # the height of a label
+
+    shares, ends = np.linspace(0.001, 1, 500), {}
+    for number, (boundary, names) in enumerate(at_horizon.groupby(at_horizon).groups.items()):
+        label = None if number else f"single-step {100 * alpha:g}% boundary"
+        curve = boundary / np.sqrt(shares)
+        ax.plot(shares * horizon, curve, color="0.3", lw=0.8, ls="--", label=label)
+        ends[_shortened(names[0]) + f" and {len(names) - 1:,} more" * (len(names) > 1)] = boundary
+    if len(ends) > 1:
+        _name_points(ax, horizon, pd.Series(ends), 0.03 * horizon, line)
     for group, style in _groups(tested.assign(observed=scores)):
-        ax.plot(
-            [today] * len(group),
-            group.observed,
-            "o",
-            color=style.color,
-            ms=5,
-            label=style.label,
-            clip_on=False,
-        )
-    bottom, direction, last = min(scores.min() - 0.3, 0), 1 if share < 0.6 else -1, np.inf
-    for name, score in scores.nlargest(_MOST_LABELS).items():  # from the top, without overlaps
-        last = min(score, last - 0.045 * (top - bottom))
-        ax.annotate(
-            textwrap.shorten(str(name), _NAME_WIDTH, placeholder="…"),
-            (today, score),
-            (today + direction * 0.04 * horizon, last),
-            ha="left" if direction > 0 else "right",
-            va="center",
-            fontsize="small",
-            arrowprops={"arrowstyle": "-", "color": "0.7", "lw": 0.5},
-            annotation_clip=False,
-            parse_math=False,
-        )
-    ax.set(xlim=(0, horizon), ylim=(min(bottom, last - 0.3), top))
+        x = np.full(len(group), today)
+        ax.plot(x, group.observed, "o", color=style.color, ms=5, label=style.label, clip_on=False)
+    offset = (0.04 if share < 0.6 else -0.04) * horizon
+    lowest = _name_points(ax, today, scores.rename(_shortened), offset, line)
+    ax.set(xlim=(0, horizon), ylim=(min(bottom, lowest) - line, top))
     ax.set(xlabel="rows or clusters so far", ylabel="z statistic, against the null")
-    ax.xaxis.set_major_formatter("{x:,.0f}")
+    _count_along_x(ax)
     return _with_legend(ax, table)
+
+
+def power(
+    curves: pd.DataFrame, enough: int, target: float, units: str, ax: "Axes | None"
+) -> "Axes":
+    """`curves` is sizes × hypotheses. The weakest few are named, since they decide the size."""
+    ax = axes_or_new(ax, height=4.8)
+    ranked = curves.mean().sort_values(kind="stable").index
+    named, others = ranked[:_MOST_LABELS], ranked[_MOST_LABELS:]
+    lines = [ax.plot(curves.index, curves[name], lw=1.5)[0] for name in named]
+    labels = [_wrapped(name) for name in named]
+    if len(others):
+        pale = _STYLES[False].pale
+        lines.append(ax.plot(curves.index, curves[others], color=pale, lw=1, zorder=1)[0])
+        labels.append(f"{len(others):,} more")
+    lines += ax.plot([0, enough, enough], [target, target, 0], color="0.3", lw=0.8, ls="--")
+    labels.append(f"{target:.0%} for each: {enough:,} {units}")
+    for text in ax.legend(lines, labels, loc="lower right", fontsize="small").get_texts():
+        text.set_parse_math(False)
+    ax.set(xlim=(0, curves.index[-1]), ylim=(0, 1.01), xlabel=f"{units} in all", ylabel="power")
+    _count_along_x(ax)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
 
 
 def label_rows(ax: "Axes", rows: Any, names: list[str]) -> None:
@@ -203,6 +216,12 @@ def _groups(table: pd.DataFrame) -> list[tuple[pd.DataFrame, _Style]]:
     return [(group, _STYLES[bool(rejected)]) for rejected, group in tested.groupby("rejected")]
 
 
+def _count_along_x(ax: "Axes") -> None:
+    """Few enough ticks that millions, written out, do not touch."""
+    ax.locator_params(axis="x", nbins=6, integer=True)
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+
+
 def _span(values: Array) -> tuple[float, float]:
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
@@ -216,6 +235,31 @@ def _wrapped(name: str) -> str:
     if len(lines) > _NAME_LINES:
         lines = [*lines[: _NAME_LINES - 1], "…" + " ".join(lines)[1 - _NAME_WIDTH :]]
     return "\n".join(lines)
+
+
+def _shortened(name: str) -> str:
+    half = _NAME_WIDTH // 2
+    return name if len(name) <= _NAME_WIDTH else f"{name[: half - 1]}…{name[-half:]}"
+
+
+def _name_points(ax: "Axes", x: float, heights: pd.Series, offset: float, line: float) -> float:
+    """Name the highest points at `x`, from the top and without overlaps. Gives the last's place."""
+    place = np.inf
+    for name, height in heights[np.isfinite(heights)].nlargest(_MOST_LABELS).items():
+        place = min(height, place - line)
+        ax.annotate(
+            str(name),
+            (x, height),
+            (x + offset, place),
+            ha="left" if offset > 0 else "right",
+            va="center",
+            fontsize="small",
+            bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5},
+            arrowprops={"arrowstyle": "-", "color": "0.7", "lw": 0.5, "relpos": (offset < 0, 0.5)},
+            annotation_clip=False,
+            parse_math=False,
+        )
+    return place
 
 
 def _mark_beyond(

@@ -14,6 +14,27 @@ from scipy import special
 from skwy._procedures.distributions import StudentT, normal_equivalent
 from skwy._utils.typing import Array
 
+#: A path is drawn at this many points.
+STEPS = 32
+#: Its maximum between them is higher by -ζ(½) / √(2π) steps' standard deviations, on average
+#: (Broadie, Glasserman and Kou 1997).
+_OVERSHOOT = 0.5826
+#: At this p-value the first terms of the two series for max |B| are about equally good.
+_SERIES_MEET = 0.4
+#: Each refinement of a critical value gains at least two digits.
+_REFINEMENTS = 6
+
+
+def furthest_points(increments: Array, root: Array, side: Array) -> Array:
+    """How far each motion gets on [0, 1], on its own side, as draws × hypotheses.
+
+    `increments` is draws × STEPS × independent normals, and `root` is hypotheses × those normals.
+    """
+    paths = (increments @ root.T).cumsum(axis=1)
+    up, down = np.maximum(paths.max(axis=1), 0), np.maximum(-paths.min(axis=1), 0)
+    furthest = np.select([side > 0, side < 0], [up, down], np.maximum(up, down))
+    return (furthest + _OVERSHOOT * np.linalg.norm(root, axis=1)) / np.sqrt(STEPS)
+
 
 @dataclass(frozen=True)
 class MonitoredT(StudentT):
@@ -26,13 +47,19 @@ class MonitoredT(StudentT):
 
     def isf(self, level: Any, df: Array) -> Array:
         level = np.broadcast_to(level, self.side.shape)
-        low, high = np.zeros(level.shape), np.full(level.shape, 40.0)
-        with np.errstate(divide="ignore"):
-            for _ in range(55):
-                middle = (low + high) / 2
-                is_short = self._log_crossing(middle) > np.log(level)
-                low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-        z = np.where(level > 0, high / np.sqrt(self.share), np.inf)
+        is_large = (self.side != 0) | (level < _SERIES_MEET)
+
+        def from_first_term(log_p: Array) -> Array:
+            large = -special.ndtri_exp(log_p - np.log(np.where(self.side == 0, 4, 2)))
+            small = np.pi / np.sqrt(-8 * np.log(-np.pi / 4 * np.expm1(log_p)))
+            return np.where(is_large, large, small)
+
+        # Invert the first term of a series, and take off what that inverse is seen to miss by.
+        with np.errstate(all="ignore"):
+            x = first = from_first_term(np.log(level))
+            for _ in range(_REFINEMENTS):
+                x = x + np.nan_to_num(first - from_first_term(self._log_crossing(x)))
+        z = x / np.sqrt(self.share)
         return np.where(np.isinf(df), z, StudentT(np.array(1)).isf(special.ndtr(-z), df))
 
     def _log_crossing(self, x: Array) -> Array:

@@ -7,18 +7,12 @@ from typing import ClassVar
 import numpy as np
 
 from skwy._procedures.distributions import ReferenceDistribution
-from skwy._procedures.monitoring import MonitoredT
+from skwy._procedures.monitoring import STEPS, MonitoredT, furthest_points
 from skwy._resampling.base import DrawRequest, Resampler, normal
 from skwy._resampling.multiplier import NormalEstimates
 from skwy._utils.checks import check_count
 from skwy._utils.typing import Array, Names
 from skwy.exceptions import DesignError
-
-#: A path is drawn at this many points.
-_STEPS = 32
-#: Its maximum between them is higher by -ζ(½) / √(2π) steps' standard deviations, on average
-#: (Broadie, Glasserman and Kou 1997).
-_OVERSHOOT = 0.5826
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,11 +28,8 @@ class NormalPaths(NormalEstimates):
 
     def deviations(self, block: Array, side: Array) -> Array:
         """Each hypothesis's furthest point on its own side, over √t."""
-        paths = (block @ self.root.T).cumsum(axis=1)
-        up, down = np.maximum(paths.max(axis=1), 0), np.maximum(-paths.min(axis=1), 0)
-        furthest = np.select([side > 0, side < 0], [up, down], np.maximum(up, down))
-        furthest += _OVERSHOOT * np.linalg.norm(self.root, axis=1)
-        return np.where(side < 0, -1, 1) * furthest * np.sqrt(self.horizon / self.n_units / _STEPS)
+        furthest = furthest_points(block, self.root, side)
+        return np.where(side < 0, -1, 1) * furthest * np.sqrt(self.horizon / self.n_units)
 
 
 class SequentialMonitoring(Resampler):
@@ -49,7 +40,7 @@ class SequentialMonitoring(Resampler):
     looks. Early looks need strong evidence, and the last one little more than a single test does.
 
     It serves the hypotheses that :class:`MultiplierBootstrap` serves, under the family-wise
-    adjusters. It assumes that a row is final once it is counted.
+    adjusters. It assumes that a row is final once it is counted: see :ref:`monitoring`.
 
     Parameters
     ----------
@@ -92,9 +83,9 @@ class SequentialMonitoring(Resampler):
                 f"{self.horizon:,} {units}, which is the last look."
             )
         root = request.estimate_root()
-        shape = _STEPS, root.shape[1]
+        shape = STEPS, root.shape[1]
         return NormalPaths(
-            source=request.stream(partial(normal, shape), _STEPS * max(root.shape)),
+            source=request.stream(partial(normal, shape), STEPS * max(root.shape)),
             imposes_null=False,
             clusters=request.sample.clusters,
             root=root,
