@@ -4,10 +4,13 @@ from skwy import datasets as datasets
 from skwy import exceptions as exceptions
 from skwy import model_selection as model_selection
 from skwy._estimators.functions import adjust_pvalues, romano_wolf, westfall_young
+from skwy._estimators.gatekeeper import Gatekeeper
 from skwy._estimators.inference import BootstrapInference
 from skwy._estimators.joint import RomanoWolf, WestfallYoung
 from skwy._estimators.marginal import FDRAdjuster, HolmAdjuster, SidakAdjuster
+from skwy._estimators.power import PowerAnalysis
 from skwy._hypotheses.arms.hypotheses import MeanDifference, QuantileDifference, RatioDifference
+from skwy._hypotheses.arms.sample_ratio import SampleRatio
 from skwy._hypotheses.estimate import Estimate
 from skwy._hypotheses.features.association import Association
 from skwy._hypotheses.features.score_function import ScoreFunction
@@ -33,12 +36,14 @@ __all__ = [
     "FDRAdjuster",
     "FittedModel",
     "FreedmanLane",
+    "Gatekeeper",
     "HolmAdjuster",
     "IVRegression",
     "Mean",
     "MeanDifference",
     "MultiplierBootstrap",
     "ParametricBootstrap",
+    "PowerAnalysis",
     "QuantileDifference",
     "RatioDifference",
     "Regression",
@@ -46,6 +51,7 @@ __all__ = [
     "Resampler",
     "ResidualBootstrap",
     "RomanoWolf",
+    "SampleRatio",
     "ScoreFunction",
     "SequentialMonitoring",
     "SidakAdjuster",

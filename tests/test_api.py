@@ -19,7 +19,8 @@ PUBLIC = {
         MeanDifference RatioDifference QuantileDifference
         Resampler Bootstrap ClusterBootstrap StratifiedPermutation Rerandomization SignFlip
         FreedmanLane WildBootstrap ResidualBootstrap ParametricBootstrap BlockBootstrap Subsampling
-        MultiplierBootstrap SequentialMonitoring""",
+        MultiplierBootstrap SequentialMonitoring
+        Gatekeeper PowerAnalysis SampleRatio""",
     skwy.model_selection: """
         ModelComparison ScoreDifference CrossValScore compare_search OneStandardErrorRule""",
     skwy.datasets: "make_experiment",
@@ -36,6 +37,10 @@ METHODS = {
     "resample",
     "imposes_null",
     "covariance_",
+    "get_params",
+    "power",
+    "sample_size",
+    "detectable_effect",
 }
 #: Each layer may import only from itself and those before it.
 LAYERS = """

@@ -1,0 +1,249 @@
+"""Families that are tested in a fixed order, each with the whole of alpha."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils.validation import check_is_fitted
+
+from skwy._estimators.adjuster import Adjuster
+from skwy._estimators.marginal import FDRAdjuster
+from skwy._resampling.monitoring import SequentialMonitoring
+from skwy._utils.checks import check_share, listing
+from skwy._utils.typing import Array, Data
+from skwy._utils.warnings import Records, as_frame, collecting, warn
+
+Stages = list[tuple[str, Adjuster]]
+
+
+class Gatekeeper(BaseEstimator):
+    """Test families in order, each only once all the earlier ones are wholly rejected.
+
+    Every stage then has the whole of `alpha`, and the chance of any false rejection is still at
+    most `alpha`: nothing false can be rejected until the first stage that holds a true null errs.
+    So a hypothesis's adjusted p-value is the largest of its own and of all in earlier stages.
+
+    Parameters
+    ----------
+    stages : list of (str, adjuster)
+        The families, in an order that was fixed before the results were seen. As in a
+        :class:`~sklearn.pipeline.Pipeline`, ``primary__n_resamples`` names a parameter of the stage
+        ``"primary"``. In a stage that is an :class:`FDRAdjuster`, only that rate is controlled.
+    alpha : float, default=0.05
+        The error rate, which replaces each stage's own.
+
+    Attributes
+    ----------
+    adjusted_pvalues_ : ndarray of shape (n_hypotheses,)
+        Stage by stage. NaN for a hypothesis that could not be tested, which keeps its gate shut.
+    rejected_ : ndarray of bool
+        Where the adjusted p-value is at most `alpha`.
+    hypothesis_names_ : ndarray of str
+        The stages' own names. If any is in two stages, all begin with their stage's name.
+    stages_ : list of (str, adjuster)
+        Fitted copies of the stages, whose own results take no account of the gates.
+    warnings_ : DataFrame
+        The warnings of all stages, as `code`, `hypothesis` and `message`.
+
+    Examples
+    --------
+    >>> from skwy import Gatekeeper, HolmAdjuster
+    >>> primary = HolmAdjuster(lambda X, y: {"revenue": 0.01, "orders": 0.03})
+    >>> secondary = HolmAdjuster(lambda X, y: {"visits": 0.001, "reviews": 0.04})
+    >>> gates = Gatekeeper([("primary", primary), ("secondary", secondary)]).fit([[0]])
+    >>> gates.adjusted_pvalues_
+    array([0.02, 0.03, 0.03, 0.04])
+    """
+
+    adjusted_pvalues_: Array
+    rejected_: Array
+    hypothesis_names_: Array
+    stages_: Stages
+    warnings_: pd.DataFrame
+
+    def __init__(self, stages: Stages, *, alpha: float = 0.05) -> None:
+        self.stages = stages
+        self.alpha = alpha
+
+    def fit(self, X: Data, y: Data = None, *, groups: Data = None, strata: Data = None) -> Self:
+        """Fit every stage on the same data, and apply the gates.
+
+        Parameters
+        ----------
+        X, y : array-like or DataFrame
+            The data, as the adjusters' own ``fit`` takes them.
+        groups, strata : array-like of shape (n_samples,), optional
+            The cluster and the stratum of each row.
+
+        Returns
+        -------
+        self
+            The fitted estimator. If the fit fails, it is left unfitted.
+        """
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        check_share("alpha", self.alpha)
+        _check_stages(self.stages)
+        stages = [(name, clone(stage).set_params(alpha=self.alpha)) for name, stage in self.stages]
+        with collecting(adopt=True) as records:
+            for name, stage in stages:
+                try:
+                    stage.fit(X, y, groups=groups, strata=strata)
+                except Exception as error:
+                    error.add_note(f"This came from the stage {name!r}.")
+                    raise
+            names = _unique_names(stages)
+            records.clear()  # they come back under the names that they have here
+            records.update(_warnings_of(stages, names))
+            _warn_of_gates(stages, names)
+
+        gate, adjusted = 0.0, []
+        for _, stage in stages:
+            adjusted.append(np.maximum(stage.adjusted_pvalues_, gate))
+            gate = np.nan_to_num(adjusted[-1], nan=1.0).max()
+        self.adjusted_pvalues_ = np.concatenate(adjusted)
+        self.rejected_ = self.adjusted_pvalues_ <= self.alpha
+        self.hypothesis_names_ = np.concatenate(names)
+        self.stages_, self.warnings_ = stages, as_frame(records)
+        return self
+
+    def summary(self, compare: Iterable[str] = (), *, details: bool = False) -> pd.DataFrame:
+        """The stages' tables in one, with the gates applied to `adjusted_pvalue` and `rejected`.
+
+        Parameters
+        ----------
+        compare : list of str, default=()
+            Methods of :func:`adjust_pvalues`. Each adds a column, adjusted within each stage.
+        details : bool, default=False
+            Whether to add the further columns of :meth:`WestfallYoung.summary`. The intervals of
+            one stage cover together, and take no account of the gates or of the other stages.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by name, with `stage` first.
+        """
+        check_is_fitted(self)
+        compare = compare if isinstance(compare, str) else list(compare)
+        tables = {name: stage.summary(compare, details=details) for name, stage in self.stages_}
+        table = pd.concat(tables, names=["stage"]).reset_index("stage")
+        table.index = pd.Index(self.hypothesis_names_, name="hypothesis")
+        table["adjusted_pvalue"], table["rejected"] = self.adjusted_pvalues_, self.rejected_
+        if details:
+            warned = self.warnings_[self.warnings_.code.isin(["shut-gate", "unmonitored-stage"])]
+            for code, name in zip(warned.code, warned.hypothesis, strict=True):
+                table.loc[name, "warning"] = f"{table.warning[name]}, {code}".removeprefix(", ")
+        labels = [name for name in ("stage", "outcome", "term", "subgroup") if name in table]
+        return table[[*labels, *table.columns.drop(labels)]]
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, and with `deep` each stage and its own under the stage's name.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to include the stages' parameters.
+
+        Returns
+        -------
+        dict
+        """
+        params = super().get_params(deep=False)
+        for name, stage in self.stages if deep and _are_pairs(self.stages) else []:
+            params.setdefault(name, stage)
+            if isinstance(stage, BaseEstimator):
+                params |= {f"{name}__{key}": value for key, value in stage.get_params().items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, replace stages by name, or set theirs as ``stage__parameter``.
+
+        Parameters
+        ----------
+        **params : dict
+            The new values.
+
+        Returns
+        -------
+        self
+        """
+        self.stages = params.pop("stages", self.stages)
+        if _are_pairs(self.stages) and any(name in params for name, _ in self.stages):
+            self.stages = [(name, params.pop(name, stage)) for name, stage in self.stages]
+        return super().set_params(**params)
+
+
+def _are_pairs(stages: Any) -> bool:
+    return isinstance(stages, list | tuple) and all(
+        isinstance(pair, list | tuple) and len(pair) == 2 and isinstance(pair[0], str)
+        for pair in stages
+    )
+
+
+def _check_stages(stages: Stages) -> None:
+    if not _are_pairs(stages) or not stages:
+        raise ValueError(
+            "stages must be a list of pairs of a name and an adjuster, such as "
+            f"[('primary', WestfallYoung(hypotheses))]; got {stages!r}."
+        )
+    names = [name for name, _ in stages]
+    for name, stage in stages:
+        if names.count(name) > 1 or "__" in name or name in ("stages", "alpha"):
+            raise ValueError(
+                "Each stage needs a name of its own, without '__' and other than 'stages' and "
+                f"'alpha'; got {name!r}."
+            )
+        if not isinstance(stage, Adjuster):
+            raise TypeError(
+                f"The stage {name!r} must be an instance of an adjuster, such as "
+                f"WestfallYoung(hypotheses); got {stage!r}."
+            )
+    for name, stage in stages[:-1]:
+        if isinstance(stage, FDRAdjuster) and stage.method in ("bky", "storey"):
+            raise ValueError(
+                f"The stage {name!r} cannot be a gate, since method={stage.method!r} may reject a "
+                "p-value above alpha. Use method='bh', or make it the last stage."
+            )
+
+
+def _unique_names(stages: Stages) -> list[Array]:
+    own = [stage.hypothesis_names_ for _, stage in stages]
+    if len(set(np.concatenate(own))) == sum(map(len, own)):
+        return own
+    return [f"{name}: " + stage.hypothesis_names_ for name, stage in stages]
+
+
+def _warnings_of(stages: Stages, names: list[Array]) -> Records:
+    records: Records = {}
+    for (_, stage), new_names in zip(stages, names, strict=True):
+        renamed = dict(zip(stage.hypothesis_names_, new_names, strict=True))
+        for code, name, message in stage.warnings_.itertuples(index=False):
+            concerned = () if name is None else (renamed[name],)
+            records[code, message] = records.get((code, message), ()) + concerned
+    return records
+
+
+def _warn_of_gates(stages: Stages, names: list[Array]) -> None:
+    untested, unmonitored = [], []
+    for number, ((_, stage), own) in enumerate(zip(stages, names, strict=True), start=1):
+        if number < len(stages):
+            untested += list(own[np.isnan(stage.adjusted_pvalues_)])
+        if not isinstance(stage.resampler_, SequentialMonitoring):
+            unmonitored += list(own)
+    if untested:
+        warn(
+            "shut-gate",
+            f"{listing(untested)} could not be tested, so no later stage can reject anything. "
+            "Take them out of their stage, if it is the data that are at fault.",
+            untested,
+        )
+    if 0 < len(unmonitored) < sum(map(len, names)):
+        warn(
+            "unmonitored-stage",
+            f"Some stages are monitored, but not those of {listing(unmonitored)}. Their error rate "
+            "does not hold over repeated looks, nor at a stop that the results decide. Give every "
+            "stage SequentialMonitoring.",
+            unmonitored,
+        )

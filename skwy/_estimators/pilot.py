@@ -1,0 +1,102 @@
+"""What a plan keeps of the pilot data: the tests, and the joint covariance of their estimates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skwy._engine.family import Family, check_hypotheses
+from skwy._engine.pairing import draw_request, read_sample, settle_resampler
+from skwy._estimators.adjuster import Adjuster
+from skwy._parallel.capture import replay
+from skwy._resampling.multiplier import MultiplierBootstrap
+from skwy._utils.checks import listing
+from skwy._utils.typing import Array, Data
+from skwy.exceptions import DesignError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pilot:
+    # For every hypothesis.
+    names: Array
+    outcomes: list[str | None]
+    is_tested: Array
+    # For those that are tested.
+    null: Array
+    no_effect: Array
+    side: Array  # of the statistic, which for a lift is that of Fieller's contrast
+    weights: Array  # of mean 1
+    #: The mean of z for each unit of effect - null, in an experiment of one row or cluster.
+    unit_slopes: Array
+    unit_df: Array  # the degrees of freedom that a row or cluster adds
+    #: Hypotheses × independent normals. Times its transpose, it is the covariance of z.
+    root: Array
+    units: str
+
+    @property
+    def direction(self) -> Array:
+        """-1 where the alternative is that the effect lies below the null, and else 1."""
+        return np.where(self.side * self.unit_slopes < 0, -1, 1)
+
+    def is_real(self, effects: Array) -> Array:
+        """Which tested nulls are false, given the effects of all hypotheses."""
+        gaps = effects[self.is_tested] - self.null
+        return np.where(self.side == 0, gaps != 0, self.direction * gaps > 0)
+
+    def slopes(self, n: float, critical: Array) -> Array:
+        """The mean of z for each unit of effect - null, at size n.
+
+        To first order in 1 / df, a t test with the normal critical value c has the power of a z
+        test on the share 1 - c² / (2 df) of the data.
+        """
+        return self.unit_slopes * np.sqrt(np.maximum(n - critical**2 / (2 * self.unit_df), 0))
+
+    def shifts(self, effects: Array, n: float, critical: Array) -> Array:
+        """The means of the tested hypotheses' z, given the effects of all."""
+        return self.slopes(n, critical) * (effects[self.is_tested] - self.null)
+
+
+def read_pilot(adjuster: Adjuster, X: Data, y: Data, groups: Data) -> Pilot:
+    """The steps of `ResamplingEstimator.fit`, as far as the multiplier's covariance."""
+    adjuster._check_parameters()
+    hypotheses = adjuster._listed()
+    check_hypotheses(hypotheses)
+    sample = read_sample(X, y, groups, None, hypotheses, adjuster.resampler)
+    resampler, sample = adjuster._resampler(hypotheses, sample)
+    family = Family(hypotheses, sample, for_tests=True)
+    try:
+        _, family = settle_resampler(MultiplierBootstrap(), family, is_default=False)
+        request = draw_request(family, 1, 0)
+        root = request.estimate_root()
+    except DesignError as error:
+        raise DesignError(
+            f"PowerAnalysis cannot plan for all of {listing(family.names, 5)}. It needs estimates "
+            "with influence values, such as MeanDifference, Regression, a fitted model or "
+            "Estimate(influence=...). Quantiles, F tests and bare p-values have none."
+        ) from error
+    family.warn(is_permuted=False)
+    replay(family.caught)
+
+    observed, spread = family.observed.with_standby_stderrs(), np.linalg.norm(root, axis=1)
+    tested = observed.estimable & (spread > 0)
+    if not tested.any():
+        raise ValueError(f"The pilot data can estimate none of {listing(family.names, 5)}.")
+    # Draws calibrate a test to its estimate's real spread. Without them, the model has its say.
+    stderr = (observed.estimates.stderr[0] if resampler is None else spread)[tested]
+    # A lift θ is tested by a contrast whose mean is (θ - null) times the control's mean.
+    baseline = np.ones(family.size) if observed.pivot is None else observed.pivot.baseline
+    compares = family.repeat([any((info.terms or {}).values()) for info in family.infos])
+    weights = adjuster._resolved_weights(family)
+    weights = (np.ones(family.size) if weights is None else weights)[tested]
+    return Pilot(
+        names=family.names,
+        outcomes=[label.outcome for label in family.labels()],
+        is_tested=tested,
+        null=observed.reported_null[tested],
+        no_effect=np.where(compares, 0.0, observed.reported_null)[tested],
+        side=observed.distribution.side[tested],
+        weights=weights / weights.mean(),
+        unit_slopes=np.nan_to_num(baseline, nan=1.0)[tested] / stderr / np.sqrt(request.n_units),
+        unit_df=observed.df[tested] / request.n_units,
+        root=root[tested] / stderr[:, None],
+        units="clusters" if family.sample.clusters else "rows",
+    )

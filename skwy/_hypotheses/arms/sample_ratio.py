@@ -1,0 +1,118 @@
+"""The check that an experiment's arms have the sizes that were planned."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from skwy._data.column import read_arms
+from skwy._data.sample import Sample
+from skwy._hypotheses.base import Hypothesis
+from skwy._hypotheses.estimate import TestResult
+from skwy._hypotheses.info import HypothesisInfo
+from skwy._utils.checks import listing
+from skwy._utils.typing import Array, Data
+
+
+class SampleRatio(Hypothesis):
+    """Pearson's chi-squared test that the arms have their expected shares.
+
+    A mismatch means that assignment or logging has lost users, which can bias every metric. It is a
+    check of the experiment and no finding, so call it by itself, outside the family.
+
+    Parameters
+    ----------
+    variant : str
+        The column of arms. Rows that have none are not counted.
+    expected : dict, optional
+        From each arm to its share, of which only the ratios matter. An arm without rows counts as
+        0. By default, the arms that have rows are expected to be equal.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skwy import SampleRatio
+    >>> users = pd.DataFrame({"variant": ["control"] * 9100 + ["new"] * 900})
+    >>> check = SampleRatio("variant", {"control": 0.9, "new": 0.1})(users)
+    >>> round(check.statistic, 2), round(check.pvalue, 5)
+    (11.11, 0.00086)
+    """
+
+    def __init__(self, variant: str, expected: Mapping[Any, float] | None = None) -> None:
+        self.variant = variant
+        self.expected = expected
+
+    def __call__(self, X: Data, y: Data = None, groups: Data = None) -> TestResult:
+        """Test the arms' sizes.
+
+        Parameters
+        ----------
+        X, y : array-like
+            The data. The column is looked up in y, then in X.
+        groups : array-like, optional
+            A cluster label for each row. Clusters are then counted in place of rows.
+
+        Returns
+        -------
+        object
+            With `statistic`, Σ (observed - expected)² / expected, and `pvalue`.
+        """
+        counts, shares = self._with_shares(self._counts(Sample(X, y, groups)))
+        expected = counts.sum() * shares / shares.sum()
+        statistic = float(((counts - expected) ** 2 / expected).sum())
+        pvalue = float(special.chdtrc(len(counts) - 1, statistic))
+        return TestResult(statistic, pvalue, HypothesisInfo())
+
+    def _counts(self, sample: Sample) -> dict[Any, int]:
+        column = sample.read(str(self.variant), read_arms)
+        has_arm = ~np.isnan(column.values)
+        arms = column.values[has_arm].astype(int)
+        if sample.clusters:
+            clusters, arms = np.unique([sample.clusters.codes[has_arm], arms], axis=1)
+            if n_mixed := len(np.unique(clusters[1:][np.diff(clusters) == 0])):
+                raise ValueError(
+                    f"{n_mixed:,} of the groups are in several arms of {self.variant!r}. If rows "
+                    "were assigned one by one, leave out groups=."
+                )
+        levels = column.levels or ()
+        return dict(zip(levels, np.bincount(arms, minlength=len(levels)), strict=True))
+
+    def _with_shares(self, counts: dict[Any, int]) -> tuple[Array, Array]:
+        """The counts and the shares of the expected arms."""
+        counts = {arm: count for arm, count in counts.items() if count}
+        if not counts:
+            raise ValueError(f"No row has an arm in {self.variant!r}.")
+        expected = dict.fromkeys(counts, 1.0) if self.expected is None else self._expected()
+        by_text, observed = {str(arm): arm for arm in expected}, dict.fromkeys(expected, 0)
+        unexpected = [arm for arm in counts if arm not in expected and str(arm) not in by_text]
+        if unexpected:
+            raise ValueError(
+                f"The arms {listing(unexpected)} of {self.variant!r} have no expected share: "
+                f"expected names {listing(expected)}. Add them, or leave out their rows."
+            )
+        if len(expected) < 2:
+            raise ValueError(
+                f"{self.variant!r} has only the arm {listing(expected)}. Name all the planned arms "
+                "in expected=."
+            )
+        for arm, count in counts.items():
+            observed[arm if arm in expected else by_text[str(arm)]] += count
+        return np.array(list(observed.values())), np.array(list(expected.values()), dtype=float)
+
+    def _expected(self) -> dict[Any, float]:
+        if not isinstance(self.expected, Mapping | pd.Series):
+            raise ValueError(
+                f"expected must be a dict from each arm to its share; got {self.expected!r}."
+            )
+        expected = dict(self.expected)
+        for arm, share in expected.items():
+            is_number = isinstance(share, Real) and not isinstance(share, bool)
+            if not is_number or not 0 < share < np.inf:
+                raise ValueError(
+                    f"The expected share of the arm {arm!r} must be positive and finite; got "
+                    f"{share!r}."
+                )
+        return expected

@@ -1,0 +1,272 @@
+"""Plans, against normal integrals, statsmodels and the adjusters themselves."""
+
+import json
+import pickle
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from pandas.testing import assert_series_equal
+from scipy import stats
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from statsmodels.formula.api import ols
+from statsmodels.stats.power import TTestIndPower
+
+from skwy import (
+    ClusterBootstrap,
+    FDRAdjuster,
+    HolmAdjuster,
+    Mean,
+    MeanDifference,
+    PowerAnalysis,
+    QuantileDifference,
+    Regression,
+    RomanoWolf,
+    SequentialMonitoring,
+    SidakAdjuster,
+    WestfallYoung,
+    adjust_pvalues,
+)
+from skwy._procedures import decisions
+from skwy._procedures.stepdown import step_down
+from skwy.exceptions import DesignError, SkwyWarning
+
+#: 3.5 times the standard error of a power from 8,192 independent experiments, at its largest.
+ATOL = 0.02
+MEANS = MeanDifference("arm")
+
+
+def pilot(n_metrics, correlation=0.0, n_per_arm=500, mean=0.0):
+    """Two arms whose metrics have exactly unit variance and this correlation."""
+    noise = np.random.default_rng(0).normal(size=(n_per_arm, n_metrics))
+    basis = np.linalg.qr(noise - noise.mean(axis=0))[0] * np.sqrt(n_per_arm - 1)
+    values = basis @ np.linalg.cholesky(correlation + (1 - correlation) * np.eye(n_metrics)).T
+    frame = pd.DataFrame(mean + np.r_[values, values], columns=list("abcde")[:n_metrics])
+    return frame.assign(arm=np.repeat([0, 1], n_per_arm))
+
+
+def plan(adjuster, frame, **data):
+    return PowerAnalysis(adjuster, random_state=0).fit(frame, **data)
+
+
+def test_the_sizes_of_mvtnorm(shared):
+    peer = json.loads((shared / "reference" / "peers.json").read_text())["sample_size"]
+    single = plan(HolmAdjuster(MEANS), pilot(1)).sample_size(0.1)
+    assert_allclose(single, 2 * peer["n_per_arm_unadjusted"], rtol=0.03)
+    for case in peer["cases"]:
+        for adjuster in (
+            [WestfallYoung, RomanoWolf] if case["method"] == "max_t" else [HolmAdjuster]
+        ):
+            fitted = plan(adjuster(MEANS, stepdown=False), pilot(case["m"], case["rho"]))
+            for require in ("each", "any"):
+                size = fitted.sample_size(0.1, require=require)
+                assert_allclose(size, 2 * case[f"n_per_arm_{require}"], rtol=0.03)
+
+
+@pytest.mark.parametrize("adjuster", [WestfallYoung, RomanoWolf, SidakAdjuster, FDRAdjuster])
+@pytest.mark.parametrize(("alternative", "effect"), [("two-sided", -1.0), ("greater", 0.5)])
+def test_one_hypothesis_has_the_power_of_the_t_test(adjuster, alternative, effect):
+    fitted = plan(adjuster(MeanDifference("arm", alternative=alternative), alpha=0.01), pilot(1))
+    peer = {"alpha": 0.01, "alternative": alternative.replace("greater", "larger")}
+    per_arm = TTestIndPower().solve_power(abs(effect), power=0.9, **peer)
+    size = fitted.sample_size(effect, power=0.9)
+    assert isinstance(size, int)
+    assert_allclose(size, 2 * per_arm, atol=1.5)
+    assert fitted.power(effect, size - 1).item() < 0.9 <= fitted.power(effect, size).item()
+    assert_allclose(fitted.power(effect, 40), TTestIndPower().power(effect, 20, **peer), atol=ATOL)
+
+
+RULES = {
+    "holm": partial(decisions.holm, stepdown=True),
+    "bonferroni": partial(decisions.holm, stepdown=False),
+    "holm-sidak": partial(decisions.sidak, stepdown=True),
+    "sidak": partial(decisions.sidak, stepdown=False),
+    **{m: partial(decisions.false_discovery, method=m) for m in ("bh", "by", "bky", "storey")},
+}
+
+
+@pytest.mark.parametrize(
+    ("method", "option"),
+    [(method, None) for method in RULES]
+    + [(method, "weights") for method in list(RULES)[:6]]
+    + [("holm", "k"), ("bonferroni", "k")],
+)
+def test_decisions_are_those_of_the_adjusted_pvalues(method, option):
+    rng = np.random.default_rng(0)
+    p = rng.random((300, 6)) ** rng.integers(1, 12, size=(300, 1))
+    weights = rng.lognormal(size=6) if option == "weights" else np.ones(6)
+    k = {"k": 2} if option == "k" else {}
+    given = {"weights": weights} if option == "weights" else k
+    expected = [adjust_pvalues(row, method, alpha=0.2, **given) <= 0.2 for row in p]
+    assert_array_equal(RULES[method](p, weights / weights.mean(), alpha=0.2, **k), expected)
+
+
+@pytest.mark.parametrize("stepdown", [True, False])
+def test_joint_decisions_are_those_of_the_books_algorithm(stepdown):
+    rng = np.random.default_rng(0)
+    null = np.abs(rng.normal(size=(500, 5)) + rng.normal(size=(500, 1)) * [2, 2, 1, 0, 0])
+    scores = rng.uniform(1.5, 7, size=(60, 5))
+    joint = decisions.JointStepDown(null, alpha=0.05, stepdown=stepdown)
+    rounding = (joint.high - joint.low) / 128 + 0.02  # half a level, and the gap between two draws
+
+    def by_the_book(margin):
+        rows = [step_down(row + margin, null, stepdown=stepdown, plus_one=False) for row in scores]
+        return np.array(rows) <= 0.05
+
+    least, most = by_the_book(-rounding), by_the_book(rounding)
+    assert (least != most).mean() < 0.05
+    assert ((least <= joint(scores)) & (joint(scores) <= most)).all()
+
+
+@pytest.mark.parametrize("adjuster", [HolmAdjuster, WestfallYoung])
+def test_weights_and_stepping_down(adjuster):
+    """Independent tests, for which both adjusters are all but weighted Bonferroni at each step."""
+    test, n, shift = adjuster(MEANS, hypothesis_weights={"a": 9}), 100_000, 2.5
+    effect = shift * 2 / np.sqrt(n)
+
+    def power_at(level):
+        return stats.norm.sf(stats.norm.isf(level / 2) - shift)
+
+    single = plan(clone(test).set_params(stepdown=False), pilot(2))
+    assert_allclose(single.power(effect, n), power_at(np.array([0.045, 0.005])), atol=ATOL)
+    assert_allclose(plan(test, pilot(2)).power([1, effect], n), [1, power_at(0.05)], atol=ATOL)
+
+
+def test_all_of_independent_effects():
+    fitted = plan(HolmAdjuster(MEANS, stepdown=False), pilot(3))
+    size = fitted.sample_size({"a": 0.1, "b": -0.1}, require="all")
+    shift = stats.norm.isf(0.05 / 6) + stats.norm.ppf(np.sqrt(0.8))
+    assert_allclose(size, (2 * shift / 0.1) ** 2, rtol=0.03)
+
+
+@pytest.mark.parametrize("mean", [5.0, -5.0])
+@pytest.mark.parametrize(("alternative", "null"), [("greater", -0.02), ("less", 0.02)])
+def test_a_guardrail_on_a_lift(mean, alternative, null, recwarn):
+    guard = MeanDifference("arm", relative=True, null=null, alternative=alternative)
+    fitted = plan(WestfallYoung(guard), pilot(1, mean=mean))
+    # Fieller's contrast has the mean 5 × 0.02, and the variance 1 + (1 + null)² over n / 2.
+    size = 2 * (1 + (1 + null) ** 2) * ((stats.norm.isf(0.05) + stats.norm.ppf(0.8)) / 0.1) ** 2
+    assert_allclose(fitted.sample_size({}), size, rtol=0.01)
+    assert_allclose(fitted.detectable_effect(round(size)), 0, atol=0.0002)
+    assert_allclose(fitted.power(null, 10_000), 0.05, atol=0.005)
+    assert len(recwarn) == len(fitted.warnings_) == (mean < 0)
+
+
+def test_a_mean_that_is_left_out_stays_at_its_null():
+    fitted = plan(HolmAdjuster(Mean(["a", "b"], null=5), stepdown=False), pilot(2))
+    assert_allclose(fitted.power({"a": 5.5}, 1000), [1, 0.025], atol=0.005)
+
+
+@pytest.mark.parametrize("resampler", [None, SequentialMonitoring(10)])
+def test_a_detectable_effect_has_the_power(resampler):
+    test = WestfallYoung(MEANS, resampler, hypothesis_weights=[5, 1, 1])
+    fitted = plan(test, pilot(3, 0.5))
+    effects = fitted.detectable_effect(5000, power=0.7)
+    assert effects["a"] < effects["b"]
+    for name in "ab":
+        assert_allclose(fitted.power({name: effects[name]}, 5000)[name], 0.7, atol=0.003)
+
+
+@pytest.mark.parametrize("adjuster", [WestfallYoung, RomanoWolf, HolmAdjuster])
+def test_monitoring_has_the_power_of_a_random_walk(adjuster):
+    fitted = plan(adjuster(MEANS, SequentialMonitoring(10)), pilot(1))
+    steps = np.random.default_rng(0).normal(2.8 / 28, np.sqrt(1 / 28), size=(100_000, 28))
+    crosses = (np.abs(steps.cumsum(axis=1)) > 2.241).any(axis=1)  # the 5% point of max |B|
+    assert_allclose(fitted.power(2.8 * 2 / 100, 10_000), crosses.mean(), atol=ATOL)
+
+
+def test_sizes_count_clusters_however_they_are_named():
+    users = pilot(2, 0.5).assign(user=np.arange(1000))
+    rows, metrics = pd.concat([users] * 3, ignore_index=True), ["a", "b"]
+    size = plan(WestfallYoung(MeanDifference("arm", metrics)), users).sample_size(0.1)
+    for test, data in [
+        (WestfallYoung(MeanDifference("arm", metrics)), {"groups": rows.user}),
+        (WestfallYoung(MEANS, ClusterBootstrap("user")), {}),
+        (WestfallYoung(Regression("arm", metrics, cluster="user")), {}),
+    ]:
+        assert_allclose(plan(test, rows, **data).sample_size(0.1), size, rtol=0.01)
+    by_model = plan(HolmAdjuster(Regression("arm", "a", cluster="user")), rows)
+    assert_allclose(
+        by_model.sample_size(0.1), 2 * TTestIndPower().solve_power(0.1, None, 0.05, 0.8), 0.01
+    )
+
+
+def test_a_fitted_model_can_be_planned_for():
+    frame = pilot(1)
+    size = plan(HolmAdjuster(MEANS), frame).sample_size(0.1)
+    for model in (ols("a ~ arm", frame).fit(), lambda X, y: ols("a ~ arm", X).fit()):
+        assert_allclose(plan(WestfallYoung(model), frame).sample_size(0.1), size, rtol=0.01)
+
+
+def test_what_the_pilot_cannot_estimate_is_left_out():
+    with pytest.warns(SkwyWarning, match="cannot be estimated"):
+        fitted = plan(HolmAdjuster(MEANS), pilot(1).assign(flat=0.0))
+    assert fitted.warnings_[["code", "hypothesis"]].to_numpy().tolist() == [["inestimable", "flat"]]
+    assert fitted.power(0.1, 1000).isna().tolist() == [False, True]
+    with pytest.raises(ValueError, match="the pilot cannot estimate 'flat'"):
+        fitted.sample_size(0.1)
+    assert_allclose(
+        fitted.sample_size({"a": 0.1}), plan(HolmAdjuster(MEANS), pilot(1)).sample_size(0.1), 0.01
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda p: p.sample_size(0), "every null hypothesis is true"),
+        (lambda p: p.sample_size({"a": 0.1, "b": -0.1}), "'b' satisfy their null"),
+        (lambda p: p.sample_size(-0.1, require="any"), "No size reaches"),
+        (lambda p: p.sample_size(1e-12), "No size below"),
+        (lambda p: p.sample_size(0.1, power=1), "strictly between"),
+        (lambda p: p.sample_size(0.1, power=80), "strictly between"),
+        (lambda p: p.detectable_effect(100, power=0.99999), "at most 0.999"),
+        (lambda p: p.sample_size(0.1, require="most"), "require must be one of"),
+        (lambda p: p.sample_size({"c": 0.1}), "names no hypothesis"),
+        (lambda p: p.power(np.nan, 100), "must be finite"),
+        (lambda p: p.power("big", 100), "one number for each"),
+        (lambda p: p.power(0.1, 0), "n must be an integer"),
+    ],
+)
+def test_bad_questions_are_refused(call, message):
+    fitted = plan(HolmAdjuster(MeanDifference("arm", alternative="greater")), pilot(2))
+    with pytest.raises(ValueError, match=message):
+        call(fitted)
+
+
+@pytest.mark.parametrize(
+    ("adjuster", "error", "message"),
+    [
+        (MEANS, TypeError, "must be an instance of an adjuster"),
+        (WestfallYoung(QuantileDifference("arm")), DesignError, "cannot plan for"),
+        (HolmAdjuster(lambda X, y: 0.5), DesignError, "cannot plan for"),
+        (HolmAdjuster(MEANS, alpha=2), ValueError, "alpha"),
+        (FDRAdjuster(MEANS, SequentialMonitoring(9)), DesignError, "family-wise"),
+    ],
+)
+def test_a_failed_fit_leaves_no_plan(adjuster, error, message):
+    fitted = plan(HolmAdjuster(MEANS), pilot(1))
+    with pytest.raises(error, match=message):
+        fitted.set_params(adjuster=adjuster).fit(pilot(1))
+    with pytest.raises(NotFittedError):
+        fitted.power(0.1, 100)
+
+
+def test_a_plan_changes_only_when_it_is_refitted():
+    fitted = PowerAnalysis(WestfallYoung(MEANS)).fit(pilot(2))
+    before = fitted.power(0.1, 3000)
+    fitted.set_params(adjuster__alpha=0.001)
+    assert_series_equal(pickle.loads(pickle.dumps(fitted)).power(0.1, 3000), before)
+    assert (clone(fitted).fit(pilot(2)).power(0.1, 3000) < before - 0.2).all()
+
+
+def test_the_plot_shows_the_real_effects_and_the_size():
+    ax = pytest.importorskip("matplotlib.figure").Figure().subplots()
+    fitted, effects = plan(HolmAdjuster(MEANS), pilot(3)), {"a": 0.2, "c": 0.1}
+    assert fitted.plot(effects, ax) is ax
+    size = fitted.sample_size(effects)
+    labels = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert labels == ["c", "a", f"80% for each: {size:,} rows"]
+    assert_allclose(np.interp(size, *ax.lines[0].get_data()), 0.8, atol=0.005)

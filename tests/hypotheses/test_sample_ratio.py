@@ -1,0 +1,84 @@
+"""The check of the arms' sizes, against SciPy."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.base import clone
+
+from skwy import HolmAdjuster, SampleRatio
+
+
+def arms(**counts):
+    return pd.DataFrame({"variant": np.repeat(list(counts), list(counts.values()))})
+
+
+def assert_is_scipys(result, counts, shares):
+    expected = stats.chisquare(counts, np.multiply(shares, sum(counts) / sum(shares)))
+    assert_allclose([result.statistic, result.pvalue], [expected.statistic, expected.pvalue])
+
+
+@pytest.mark.parametrize(
+    ("expected", "counts", "shares"),
+    [
+        (None, [500, 470, 90], [1, 1, 1]),
+        ({"c": 0.1, "a": 0.45, "b": 0.45}, [500, 470, 90], [0.45, 0.45, 0.1]),
+        (pd.Series({"a": 5, "b": 5, "c": 1}), [500, 470, 90], [5, 5, 1]),
+        ({"a": 50, "b": 50, "c": 10, "lost": 1}, [500, 470, 90, 0], [50, 50, 10, 1]),
+    ],
+)
+def test_it_is_the_chi_squared_test(expected, counts, shares):
+    check = pickle.loads(pickle.dumps(clone(SampleRatio("variant", expected))))
+    assert_is_scipys(check(arms(a=500, b=470, c=90)), counts, shares)
+
+
+@pytest.mark.parametrize("dtype", [int, float, bool, "Int64", "category", str])
+def test_arms_of_any_type_find_their_shares(dtype):
+    frame = pd.DataFrame({"variant": [0] * 80 + [1] * 30}).astype(dtype)
+    assert_is_scipys(SampleRatio("variant", {1: 1, 0: 3})(frame), [80, 30], [3, 1])
+
+
+def test_rows_without_an_arm_and_unused_categories_do_not_count():
+    variant = pd.Categorical(["a"] * 40 + ["b"] * 50 + [None] * 9, ["a", "b", "old"])
+    frame = pd.DataFrame({"variant": variant, "spend": 1.0})
+    assert_is_scipys(SampleRatio("variant")(frame), [40, 50], [1, 1])
+
+
+def test_groups_are_counted_in_place_of_rows():
+    frame, user = arms(a=300, b=120), np.r_[np.arange(300) // 6, 100 + np.arange(120) // 2]
+    assert_is_scipys(SampleRatio("variant")(frame, groups=user), [50, 60], [1, 1])
+    fitted = HolmAdjuster(SampleRatio("variant")).fit(frame, groups=user)
+    assert_allclose(fitted.pvalues_, stats.chisquare([50, 60]).pvalue)
+    with pytest.raises(ValueError, match="7 of the groups are in several arms"):
+        SampleRatio("variant")(frame, groups=np.arange(420) % 7)
+
+
+def test_a_single_arm_needs_the_planned_ones_named():
+    with pytest.raises(ValueError, match="only the arm 'a'"):
+        SampleRatio("variant")(arms(a=20))
+    assert_is_scipys(SampleRatio("variant", {"a": 1, "b": 1})(arms(a=20)), [20, 0], [1, 1])
+
+
+@pytest.mark.parametrize(
+    ("expected", "message"),
+    [
+        ({"a": 0.5, "B": 0.5}, "'b' of 'variant' have no expected share"),
+        ({}, "have no expected share"),
+        ([0.5, 0.5], "must be a dict"),
+        *(
+            ({"a": 1, "b": share}, "share of the arm 'b' must be positive")
+            for share in (0, -1, np.nan, np.inf, "1", None)
+        ),
+    ],
+)
+def test_bad_shares_are_refused(expected, message):
+    with pytest.raises(ValueError, match=message):
+        SampleRatio("variant", expected)(arms(a=50, b=50))
+
+
+def test_a_missing_column_is_named():
+    with pytest.raises(ValueError, match="Did you mean 'variant'"):
+        SampleRatio("varaint")(arms(a=50, b=50))
