@@ -314,6 +314,7 @@ def test_ranks_have_no_influence_but_can_be_permuted(trial):
     [
         (np.arange(260) % 26, f_regression),
         (np.arange(260) % 26 + 1.0, f_regression),
+        (np.arange(26).repeat(60 // np.arange(1, 27)), f_regression),
         (np.arange(300) % 15 + 30, f_classif),
         (np.arange(300) % 15, f_classif),
         (np.resize([25, 40, 55, 70], 100), f_classif),
@@ -437,3 +438,13 @@ def test_unequal_variances_with_a_control(n_unequal):
     test = WestfallYoung(robust, WildBootstrap(), n_resamples=99, random_state=0)
     assert test.fit(X.assign(y=y)).warnings_.empty
     assert (test.stderrs_ > 1.3 * classical).sum() == n_unequal
+
+
+@pytest.mark.parametrize("ranks", [False, True])
+@pytest.mark.parametrize("y", [np.ones(6), np.full(6, np.nan)])
+def test_a_target_that_tells_nothing_apart(y, ranks):
+    X = np.arange(12.0).reshape(6, 2)
+    with pytest.warns(SkwyWarning, match="the target is constant, or no row is complete"):
+        assert np.isnan(HolmAdjuster(Association(ranks=ranks)).fit(X, y).pvalues_).all()
+    with pytest.raises(ValueError, match="classes"):
+        HolmAdjuster(Association(equal_var=False)).fit(X, y)

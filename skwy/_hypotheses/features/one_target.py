@@ -52,6 +52,10 @@ class OneTarget(BoundHypothesis):
                 f"equal_var=False compares classes, but {target.name!r} is continuous. Pass "
                 "target='classes' if it is not."
             )
+        if not equal_var and target.n_classes < 2:
+            raise ValueError(
+                f"Welch's test needs two classes or more, but {target.name!r} has one."
+            )
         #: The numbers on the target's rows.
         self.numbers = numbers.subset(rows=rows)
         if target.ranks and len(rows):
@@ -100,7 +104,8 @@ class OneTarget(BoundHypothesis):
     def _rare(self, plain: Observed) -> Array:
         """Which of the numbers get a saddlepoint score: one value fills half their rows."""
         positions, target = self.features.positions, self.target
-        if not self.equal_var or target.n_classes > 2 or target.controls or self.null.any():
+        is_plain = self.equal_var and not target.controls and not self.null.any()
+        if not is_plain or target.n_classes > 2 or not plain.estimable[positions].any():
             return np.zeros(len(positions), dtype=bool)
         return (self.numbers.mode_share >= 0.5) & plain.estimable[positions]
 
@@ -188,9 +193,11 @@ class OneTarget(BoundHypothesis):
         return self._regressions("residuals").residuals()
 
     def _gathered(self, parts: list[tuple[Array, Estimates]], n_draws: int) -> Estimates:
+        """With NaN for the features that have no test."""
         size = len(self.names)
-        if len(parts) == 1 and len(parts[0][0]) < size:  # `gather` would take it for the whole
-            parts = parts * 2
+        if sum(len(index) for index, _ in parts) < size:
+            blank = Estimates.of(np.full((n_draws, size), np.nan), np.nan, np.nan, np.nan)
+            parts = [(np.arange(size), blank), *parts]
         return Estimates.gather(parts, n_draws, size)
 
     def _tests_for(self, draws: Draws) -> list[Tests] | None:

@@ -104,7 +104,8 @@ def doubts_of_reading(target: Target) -> Iterator[Caution]:
     else:
         # Codes start at 0 or 1 and have few gaps. So do counts, but their largest are rare.
         are_codes = values[0] in (0, 1) and values[-1] <= 1.1 * len(values)
-        is_doubtful = are_codes and counts[-3:].min() >= max(2, counts.mean() / 20)
+        of_largest = counts[-len(counts) // 4 :].mean()
+        is_doubtful = are_codes and of_largest > max(1, counts.mean() / 10)
     if is_doubtful:
         reading = "classes, whose order is ignored" if target.n_classes else "a quantity"
         yield Caution(

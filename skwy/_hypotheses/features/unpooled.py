@@ -70,7 +70,7 @@ class UnpooledTests:
     def _members(self) -> Array:
         """Classes × rows, of 0 and 1."""
         classes = self.target.column.values[self.target.rows]
-        return (classes == np.arange(max(self.target.n_classes, 2))[:, None]) * 1.0
+        return (classes == np.arange(self.target.n_classes)[:, None]) * 1.0
 
     def _shuffled(self, block: Array) -> Array:
         return self._members.take(block.T, axis=1)
