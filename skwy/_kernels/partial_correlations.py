@@ -9,6 +9,7 @@ holds the products of the outcome with the terms.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from skwy._kernels.correlations import Correlations
 from skwy._utils.typing import Array, Data
@@ -64,9 +65,7 @@ class ResidualCorrelations(Correlations):
 
     def fits_and_scale(self, terms: Array, hypotheses: Array) -> tuple[Array, Array]:
         """Also gives the outcome's length over the first term's."""
-        products = self.products(terms, hypotheses)
-        if self.loadings is not None:
-            products[:, :, 0] -= self.loadings[hypotheses] @ (self.controls @ terms)
+        products = self.residual_products(terms, hypotheses)
         c, shared = products[: self.n_terms], products[self.n_terms :]
         if self.width == 1:
             length = _root(1 - np.einsum("khpd,khpd->hd", shared, shared))
@@ -81,6 +80,66 @@ class ResidualCorrelations(Correlations):
             whitened, _ = _whiten(lower, np.einsum("khpd,qhpd->kqhd", shared, c))
             trace += np.einsum("kqhd,kqhd->hd", whitened, whitened)
         return trace / min(self.n_terms, self.width), np.ones(trace.shape)
+
+    def residual_products(self, terms: Array, hypotheses: Array) -> Array:
+        products = self.products(terms, hypotheses)
+        if self.loadings is not None:
+            products[:, :, 0] -= self.loadings[hypotheses] @ (self.controls @ terms)
+        return products
+
+
+@dataclass(frozen=True, kw_only=True)
+class IncompleteResidualCorrelations(ResidualCorrelations):
+    """Residuals that are permuted among each outcome's own rows.
+
+    `terms` gives 2 × rows × draws: the row that each takes its residual from, and gives its own to.
+    A residual that lands on a missing row goes on to the next row that is not. So the products of
+    all rows need a correction for the missing ones only.
+    """
+
+    columns: Array  # the terms and then all the controls, on all rows
+    missing: sparse.csr_array
+    #: Hypotheses × columns × columns: it makes them orthonormal on the outcome's own rows.
+    whitening: Array
+
+    def fits_and_scale(self, terms: Array, hypotheses: Array) -> tuple[Array, Array]:
+        fits, scale = super().fits_and_scale(terms, hypotheses)
+        return fits, scale * self.whitening[hypotheses, :1, 0]
+
+    def residual_products(self, terms: Array, hypotheses: Array) -> Array:
+        (donors, takers), missing = terms, self.missing
+        products = super().residual_products(self.columns.take(takers, axis=1), hypotheses)
+        for position, j in enumerate(hypotheses):
+            lacking = missing.indices[missing.indptr[j] : missing.indptr[j + 1]]
+            is_missing = np.zeros(len(donors), dtype=bool)
+            is_missing[lacking] = True
+            source, goal = donors[lacking], takers[lacking]
+            row, draw = np.nonzero(is_missing.take(goal) & ~is_missing.take(source))
+            while len(row):
+                goal[row, draw] = further = takers[goal[row, draw], draw]
+                row, draw = row[is_missing[further]], draw[is_missing[further]]
+            change = self.columns.take(goal, axis=1) - self.columns[:, lacking, None]
+            moved = self._residuals(j).take(source, axis=1)
+            own = products[:, position] + np.einsum("cmd,pmd->cpd", change, moved)
+            products[:, position] = np.tensordot(self.whitening[j], own, axes=1)
+        return products
+
+    def _residuals(self, j: int) -> Array:
+        values = self.outcomes[self.width * j : self.width * (j + 1)]
+        if self.loadings is None:
+            return values
+        return values.toarray() - self.loadings[j] @ self.controls
+
+
+def own_whitening(columns: Array, missing: sparse.csr_array, of_controls: Array) -> Array:
+    """The `whitening` of orthonormal columns, given that of the controls, which come last."""
+    n_terms = len(columns) - of_controls.shape[1]
+    gram = np.eye(len(columns)) - np.stack([missing @ (columns * c).T for c in columns], axis=1)
+    controls = np.pad(of_controls, [(0, 0), (0, 0), (n_terms, 0)])
+    terms = np.eye(n_terms, len(columns)) - gram[:, :n_terms] @ controls.mT @ controls
+    left = (terms @ gram @ terms.mT).transpose(1, 2, 0)[..., None]
+    whitened, _ = _whiten([list(row[: a + 1]) for a, row in enumerate(left)], terms.swapaxes(0, 1))
+    return np.concatenate([whitened.swapaxes(0, 1), controls], axis=1)
 
 
 def _whiten(lower: list[list[Array]], vectors: Array) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from scipy import sparse
@@ -13,7 +14,6 @@ from skwy import (
     ClusterBootstrap,
     FreedmanLane,
     Mean,
-    Regression,
     RomanoWolf,
     SignFlip,
     StratifiedPermutation,
@@ -21,6 +21,7 @@ from skwy import (
 )
 from skwy._engine.evaluation import Evaluator
 from skwy._engine.reducers import StepDown
+from skwy._hypotheses.features.one_target import OneTarget
 from skwy._kernels import correlations
 from skwy._procedures.records import count_records
 from skwy._procedures.stepdown import step_down
@@ -140,22 +141,22 @@ def test_kernel_equals_refitting(options, target, resampler):
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("target", ["continuous", "three"])
 @pytest.mark.parametrize("controls", [None, ["x21", "x3"]])
-def test_permuted_residuals_equal_those_of_regressions(form, controls):
+def test_permuted_residuals_equal_those_of_regressions(form, controls, target, monkeypatch):
     X, targets = frame()
-    X, y = X.iloc[:, :22], targets["continuous"]
-    outcomes = [name for name in X if name not in (controls or [])]
-    model = Regression("y", outcomes, controls=controls, cov="classical")
-    expected = fit(WestfallYoung, model, FreedmanLane(), X.assign(y=y), keep_draws=True)
-    model, data = Association(controls=controls), (form(X.to_numpy()), y)
-    test = fit(WestfallYoung, model, FreedmanLane(), *data, keep_draws=True)
+    X, y = X.iloc[:, :22], targets[target]
+    arguments = WestfallYoung, Association(controls=controls), FreedmanLane(), form(X.to_numpy()), y
+    test = fit(*arguments, keep_draws=True)
+    monkeypatch.setattr(OneTarget, "_tests_for", lambda self, draws: None)
+    expected = fit(*arguments, keep_draws=True)
     assert_allclose(test.null_statistics_, expected.null_statistics_, rtol=1e-7, atol=1e-9)
-    assert_allclose(test.stderrs_, expected.stderrs_)
 
 
-def test_permuted_residuals_of_a_category():
+@pytest.mark.parametrize("name", ["colour", "city"])
+def test_permuted_residuals_of_a_category(name):
     X, targets = frame()
-    X, y = X[["colour", "age"]], targets["continuous"]
+    X, y = X[[name, "age"]], targets["continuous"]
     test = fit(WestfallYoung, Association(controls="age"), FreedmanLane(), X, y, keep_draws=True)
     orders = []
 
@@ -168,12 +169,17 @@ def test_permuted_residuals_of_a_category():
     def residuals(values, design):
         return values - design @ np.linalg.lstsq(design, values)[0]
 
-    controls = np.column_stack([np.ones(N_ROWS), X.age])
-    levels = residuals(pd.get_dummies(X.colour, drop_first=True).to_numpy(float), controls)
+    known = X[name].notna().to_numpy()
+    controls = np.column_stack([np.ones(N_ROWS), X.age])[known]
+    levels = residuals(pd.get_dummies(X[name][known], drop_first=True).to_numpy(float), controls)
     for order, statistic in zip(orders[-200:], test.null_statistics_[:, 0], strict=True):
-        designs = controls, np.hstack([controls, levels[order]])
-        restricted, full = (np.sum(residuals(y, design) ** 2) for design in designs)
-        assert statistic == pytest.approx((restricted - full) / 2 / (full / (N_ROWS - 4)))
+        donors = order[known]
+        while not known[donors].all():
+            donors = np.where(known[donors], donors, order[donors])
+        design = np.hstack([controls, levels[known.cumsum()[donors] - 1]])
+        assert statistic == pytest.approx(
+            sm.OLS(y[known], design).fit().compare_f_test(sm.OLS(y[known], controls).fit())[0]
+        )
 
 
 @pytest.mark.parametrize(

@@ -63,11 +63,11 @@ class OneTarget(BoundHypothesis):
         categories = {position: codes[rows] for position, codes in features.categories.items()}
         self.tests: list[Tests] = []
         if len(rows) and equal_var:
-            self.tests += pooled_tests(target, rows, self.numbers, positions, categories, names)
+            self.tests += pooled_tests(target, self.numbers, positions, categories, names)
         elif len(rows):  # categories have no variance to pool, and keep their test
             self.tests += [UnpooledTests(positions, target, self.numbers)] if len(positions) else []
             none = Numbers(np.empty((0, len(rows))))
-            self.tests += pooled_tests(target, rows, none, positions[:0], categories, names)
+            self.tests += pooled_tests(target, none, positions[:0], categories, names)
 
     @cached_property
     def df_num(self) -> Array:
@@ -152,10 +152,12 @@ class OneTarget(BoundHypothesis):
     def error_shape(self) -> ErrorShape:
         parts, positions = [], self.features.positions
         if len(self.target.terms) == 1 and len(self.target.rows):
-            pooled = [
-                t for t in self.tests if isinstance(t, PooledTests) and t.index[0] in positions
-            ]
-            for tests in pooled if self.equal_var else self._pooled(self.numbers, positions, {}):
+            pooled = self.tests
+            if not self.equal_var:  # whose residuals are the same
+                pooled = [*pooled_tests(self.target, self.numbers, positions, {}, self.names)]
+            for tests in pooled:
+                if not isinstance(tests, PooledTests) or tests.index[0] not in positions:
+                    continue
                 mode_share = self.numbers.mode_share[positions.searchsorted(tests.index)]
                 shape = trust.slope_shape(tests, mode_share, is_robust=not self.equal_var)
                 parts.append((tests.index, shape))
@@ -205,36 +207,10 @@ class OneTarget(BoundHypothesis):
         if self.target.is_shuffled_alone(draws, self.names):
             return self.tests
         if isinstance(draws, PermutedResiduals) and self.equal_var and not self.null.any():
-            return list(self._on_own_rows())
+            return self.tests
         has_sums = all(isinstance(tests, UnpooledTests) for tests in self.tests)
         is_repeated = isinstance(draws, RowDraws) and not self.target.ranks
         return self.tests if has_sums and is_repeated and len(self.target.rows) else None
-
-    def _on_own_rows(self) -> Iterator[PooledTests]:
-        """Residuals are permuted among a feature's own rows, so those that lack the same share."""
-        positions, rows = self.features.positions, self.target.rows
-        for tests in self.tests:
-            assert isinstance(tests, PooledTests)
-            missing = tests.features.controls.missing
-            if not missing.nnz:
-                yield tests
-                continue
-            alike: dict[tuple, list[int]] = {}
-            for j, lacking in enumerate(np.split(missing.indices, missing.indptr[1:-1])):
-                if self.observed.estimable[tests.index[j]]:
-                    alike.setdefault(tuple(lacking), []).append(tests.index[j])
-            for pattern, index in alike.items():
-                own, is_number = np.delete(np.arange(len(rows)), pattern), np.isin(positions, index)
-                numbers = self.numbers.subset(np.flatnonzero(is_number), own)
-                given = self.features.categories
-                categories = {j: given[j][rows[own]] for j in index if j in given}
-                yield from self._pooled(numbers, positions[is_number], categories, rows[own])
-
-    def _pooled(
-        self, numbers: Numbers, index: Array, categories: dict, rows: Array | None = None
-    ) -> Iterator[PooledTests]:
-        rows = self.target.rows if rows is None else rows
-        return pooled_tests(self.target, rows, numbers, index, categories, self.names)
 
     @property
     def _are_regressions(self) -> bool:

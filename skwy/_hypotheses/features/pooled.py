@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +15,12 @@ from skwy._hypotheses.features.residuals import OwnControls, Residuals
 from skwy._hypotheses.features.target import Target
 from skwy._kernels.correlations import Correlations
 from skwy._kernels.least_squares import COLLINEAR_TOL, EXACT_FIT_TOL, orthonormal
-from skwy._kernels.partial_correlations import IncompleteCorrelations, ResidualCorrelations
+from skwy._kernels.partial_correlations import (
+    IncompleteCorrelations,
+    IncompleteResidualCorrelations,
+    ResidualCorrelations,
+    own_whitening,
+)
 from skwy._kernels.sums import CANCELLATION_TOL
 from skwy._procedures.statistics import Estimates
 from skwy._resampling.reassignments import Permutations
@@ -22,17 +28,16 @@ from skwy._resampling.residuals import PermutedResiduals
 from skwy._utils.arrays import CACHE, chunks, dot
 from skwy._utils.typing import Array
 
-#: A category that leaves less than this of the target unexplained determines it.
+#: Where 1 - R² is had only as a difference, less than this is a perfect fit.
 _DETERMINES_TOL = 1e-12
 
 
 @dataclass(frozen=True)
 class PooledTests:
-    """Features of one width, on some `rows`. They have the positions `index` among all."""
+    """Features of one width, on the target's rows. They have the positions `index` among all."""
 
     index: Array
     target: Target
-    rows: Array
     features: Residuals
 
     @property
@@ -41,7 +46,7 @@ class PooledTests:
 
     @cached_property
     def n_obs(self) -> Array:
-        return len(self.rows) - np.diff(self.features.controls.missing.indptr).astype(float)
+        return len(self.target.rows) - np.diff(self.features.controls.missing.indptr).astype(float)
 
     @cached_property
     def df(self) -> Array:
@@ -53,31 +58,45 @@ class PooledTests:
     @cached_property
     def unshuffled(self) -> tuple[Array, Array]:
         """What `_cleared` gives for the data."""
-        return self._cleared(self.target.terms[None, :, self.rows])
+        return self._cleared(self.target.terms[None, :, self.target.rows])
 
     def observed(self) -> Estimates:
         terms, length = self.unshuffled
         return self._estimates(self._correlations(lambda block: terms), terms, length)
 
     def batched(self, draws: Permutations | PermutedResiduals) -> Correlations:
-        """Permuted residuals need features without missing values."""
         if isinstance(draws, Permutations):
             return self._correlations(lambda block: self._shuffled(draws.donors(block))[0])
-        features, basis = self.features, self.features.controls.basis
-        columns = np.vstack([self.unshuffled[0][:, :, 0], basis[1:]])
-        positions = np.arange(len(self.rows))
+        features, own, terms = self.features, self.features.controls, self.unshuffled[0][:, :, 0]
+        positions = np.arange(len(self.target.rows))
 
-        def permuted(block: Array) -> Array:
-            donors = draws.residuals(block, positions[None], self.rows)[:, 0]
+        def orders(block: Array) -> Array:
+            """For each row, the one whose residual it takes, and the one that takes its own."""
+            donors = draws.residuals(block, positions[None], self.target.rows)[:, 0]
             takers = np.empty(donors.shape, np.intp)
             np.put_along_axis(takers, donors, positions, axis=1)
-            return self._laid_out(_taken(columns, takers))
+            return np.array([donors, takers])
 
-        arguments = features.values, permuted, len(self.target.terms), self.df
-        if len(basis) == 1:  # residuals from the mean stay so when they are permuted
-            return Correlations(*arguments, width=features.width)
-        return ResidualCorrelations(
-            *arguments, width=features.width, loadings=features.loadings, controls=basis
+        options: dict[str, Any] = {"n_terms": len(terms), "df": self.df, "width": features.width}
+        if len(own.basis) > 1 or own.missing.nnz:
+            options |= {"loadings": features.loadings, "controls": own.basis}
+        if own.missing.nnz:
+            columns = np.vstack([terms, own.basis])
+            return IncompleteResidualCorrelations(
+                features.values,
+                lambda block: np.ascontiguousarray(orders(block).mT),
+                columns=columns,
+                missing=own.missing,
+                whitening=own_whitening(columns, own.missing, own.whitening),
+                **options,
+            )
+        columns = np.vstack([terms, own.basis[1:]])
+        # Without controls, residuals from the mean stay so when they are permuted.
+        kind = ResidualCorrelations if len(own.basis) > 1 else Correlations
+        return kind(
+            features.values,
+            lambda block: self._laid_out(_taken(columns, orders(block)[1])),
+            **options,
         )
 
     def kernel(self, draws: Permutations | PermutedResiduals) -> Callable[[Array], Estimates]:
@@ -105,10 +124,12 @@ class PooledTests:
 
     def _shuffled(self, donors: Array) -> tuple[Array, Array]:
         sample, (basis, length) = self.target.sample, self.unshuffled
-        has_all_rows = len(self.rows) == sample.n_rows and sample.clusters is None
+        has_all_rows = len(self.target.rows) == sample.n_rows and sample.clusters is None
         if has_all_rows and len(self.features.controls.basis) == 1:  # a shuffled basis is still one
             return self._laid_out(_taken(basis[:, :, 0], donors)), length
-        return self._cleared(self.target.terms.take(donors[:, self.rows], axis=1).swapaxes(0, 1))
+        return self._cleared(
+            self.target.terms.take(donors[:, self.target.rows], axis=1).swapaxes(0, 1)
+        )
 
     def _cleared(self, terms: Array) -> tuple[Array, Array]:
         """From draws × terms × rows to a basis of what the controls leave, and its first length."""
@@ -138,7 +159,7 @@ class PooledTests:
                 fits[chunk] = tests.fits(terms, some)
         fits[(self.features.lengths == 0) | (self.df <= 0)] = np.nan
         unexplained, df = tests.unexplained(fits), self.df[:, None]
-        if self.features.width > 1:
+        if self.features.width > 1 or isinstance(tests, IncompleteResidualCorrelations):
             unexplained[unexplained < _DETERMINES_TOL] = 0
         else:
             for feature, draw in np.argwhere(unexplained < CANCELLATION_TOL):
@@ -178,22 +199,21 @@ def _taken(columns: Array, rows: Array) -> Array:
 
 def pooled_tests(
     target: Target,
-    rows: Array,
     numbers: Numbers,
     positions: Array,
     categories: dict[int, Array],
     names: list[str],
 ) -> Iterator[PooledTests]:
-    """Tests on `rows`, which are all that `numbers` and `categories` have.
+    """Tests on the target's rows, which are all that `numbers` and `categories` have.
 
     Complete features are apart from the others, which cost more. A constant category has no test.
     """
-    basis = target.control_basis(rows)
+    rows, basis = target.rows, target.control_basis
     is_complete = numbers.n_obs == len(rows)
     for some in map(np.flatnonzero, (is_complete, ~is_complete)):
         if len(some):
             cleared = residuals.of_numbers(numbers.subset(some), basis)
-            yield PooledTests(positions[some], target, rows, cleared)
+            yield PooledTests(positions[some], target, cleared)
     alike = defaultdict(list)
     for position, codes in categories.items():
         if not (missing := np.isnan(codes)).all():
@@ -205,4 +225,4 @@ def pooled_tests(
             controls = OwnControls(basis, sparse.csr_array(missing, dtype=float))
             values = columns.reshape(-1, len(rows))
             cleared = Residuals(values, None, np.ones(len(index)), controls, width)
-            yield PooledTests(index, target, rows, cleared)
+            yield PooledTests(index, target, cleared)

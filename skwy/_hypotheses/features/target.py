@@ -55,9 +55,10 @@ class Target:
         """Those that have the target and every control."""
         return np.flatnonzero(~np.isnan(self.column.values + self._control_columns.sum(axis=0)))
 
-    def control_basis(self, rows: Array) -> Array:
-        """An orthonormal basis of the constant, which comes first, and the controls on `rows`."""
-        columns = self._control_columns[:, rows]
+    @cached_property
+    def control_basis(self) -> Array:
+        """An orthonormal basis of the constant, which comes first, and the controls."""
+        rows, columns = self.rows, self._control_columns[:, self.rows]
         basis = orthonormal(np.vstack([np.ones(len(rows)), columns - typical(columns)])[None])[0]
         return basis[basis.any(axis=1)]
 
