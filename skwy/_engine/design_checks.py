@@ -9,6 +9,7 @@ from skwy._data.column import read_either
 from skwy._data.grouping import Grouping
 from skwy._data.sample import Sample
 from skwy._engine.family import Family
+from skwy._hypotheses.advice import has_residuals, resamplers_of_rows
 from skwy._hypotheses.info import HypothesisInfo
 from skwy._resampling.base import Draws, strata_of_units
 from skwy._resampling.reassignments import Permutations, Reassignments
@@ -46,9 +47,14 @@ def _senseless(family: Family, draws: Draws, resampler: str) -> Iterator[str]:
     for member in family.members:
         terms = member.hypothesis.info.terms
         if isinstance(draws, SignFlips) and terms:
+            suited = (
+                "WildBootstrap, which flips a model's residuals"
+                if has_residuals(member.hypothesis)
+                else resamplers_of_rows([member.hypothesis], clustered=bool(draws.clusters))
+            )
             yield (
                 f"SignFlip tests means, but {member.title!r} tests {listing(terms, 3)}. Use "
-                "WildBootstrap, which flips a model's residuals."
+                f"{suited}."
             )
         if isinstance(draws, SignFlips | Reassignments) and member.hypothesis.info.needs_bootstrap:
             yield f"{resampler} cannot impose the null of {member.title!r}. Use a bootstrap."

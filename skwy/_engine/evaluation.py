@@ -9,6 +9,7 @@ import numpy as np
 from skwy._engine.family import Family, Member
 from skwy._engine.reducers import Reducer
 from skwy._engine.refits import refit
+from skwy._hypotheses.advice import resamplers_of_rows
 from skwy._kernels.sums import Kernel
 from skwy._parallel.capture import Caught, capturing
 from skwy._parallel.schedule import Schedule
@@ -122,8 +123,9 @@ class Evaluator:
             return moved
         kernel = member.hypothesis.kernel(draws)
         if kernel is None and not draws.has_datasets:
+            suited = resamplers_of_rows([member.hypothesis], clustered=bool(draws.clusters))
             raise DesignError(
-                f"{member.title!r} has no residuals for this resampler. Use StratifiedPermutation."
+                f"{member.title!r} has no residuals for this resampler. Use {suited}."
             )
         return kernel
 

@@ -13,6 +13,7 @@ from skwy._engine.column_names import keeping_names
 from skwy._engine.defaults import default_after_call, default_before_call
 from skwy._engine.design_checks import check_design
 from skwy._engine.family import Family, Listed, Member
+from skwy._hypotheses.advice import resamplers_of_rows
 from skwy._hypotheses.base import Builtin, Hypothesis
 from skwy._hypotheses.callables import BoundCallable
 from skwy._hypotheses.fitted import FittedModel
@@ -175,10 +176,11 @@ def _check_resampler(resampler: Resampler, family: Family) -> None:
                 f"FittedModel({as_fit(model.fit).as_function()})."
             )
     if titles and resampler._needs and not resampler._is_custom:
+        hypotheses = [member.hypothesis for member in family.members]
+        suited = resamplers_of_rows(hypotheses, clustered=bool(family.sample.clusters))
         raise DesignError(
             f"{name} needs {resampler._needs}, which only built-in hypotheses such as Regression "
-            f"and Mean have; {listing(titles)} cannot give them. Use Bootstrap or "
-            "StratifiedPermutation."
+            f"and Mean have; {listing(titles)} cannot give them. Use {suited}."
         )
 
 

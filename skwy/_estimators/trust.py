@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from skwy._engine.family import Family
-from skwy._hypotheses.callables import BoundCallable
+from skwy._hypotheses.advice import can_permute, has_residuals
 from skwy._kernels.error_shape import ErrorShape
 from skwy._procedures.skewness import hall
 from skwy._procedures.statistics import Observed
@@ -45,7 +45,7 @@ def check_approximation(
     is_exact = isinstance(draws, Reassignments | PermutedResiduals | ResampledResiduals)
     if is_exact or (draws and draws.takes_null_on_trust) or not tested.any():
         return np.zeros(len(tested), dtype=bool)
-    if _has_few_clusters(family.names[tested], draws):
+    if _has_few_clusters(family, tested, draws):
         return tested
     shape = _error_shape(family)
     df, nu, gamma = _left_uncorrected(shape, observed, draws, by_pvalue)
@@ -62,10 +62,7 @@ def check_approximation(
         of_units = is_doubtful & (_rejection_rate(critical, side, nu, 0.0) ** 2 > rate * level)
         of_events = is_doubtful & ~of_units & (shape.n_events < _FEW_EVENTS)
         of_skew = is_doubtful & ~of_units & ~of_events
-        is_callable = family.repeat(
-            [isinstance(m.hypothesis, BoundCallable) for m in family.members]
-        )
-        _warn_of_few_units(family.names[of_units], shape.df[of_units], any(is_callable))
+        _warn_of_few_units(family, family.names[of_units], shape.df[of_units])
         _warn_of_few_events(family.names[of_events])
         _warn_of_skew(family.names[of_skew], _n_units(shape, observed)[of_skew])
     if draws is None and len(names := family.names[tested & np.isinf(observed.statistic)]):
@@ -129,24 +126,33 @@ def _rejection_rate(critical: Array, side: Array, nu: Array, gamma: Array | floa
     return above * (side >= 0) + below * (side <= 0)
 
 
-def _has_few_clusters(names: Array, draws: Draws | None) -> bool:
+def _has_few_clusters(family: Family, tested: Array, draws: Draws | None) -> bool:
     if not isinstance(draws, RowDraws | NormalEstimates) or draws.clusters is None:
         return False
     if draws.clusters.size < _FEW_CLUSTERS:
         fault = "has little power" if isinstance(draws, RowDraws) else "rejects too often"
+        hypotheses = [member.hypothesis for member in family.members]
+        remedies = ["WildBootstrap"] if all(map(has_residuals, hypotheses)) else []
+        if all(map(can_permute, hypotheses)):
+            remedies.append("a permutation of the clusters (StratifiedPermutation)")
+        remedy = (
+            f"With fewer than {_FEW_CLUSTERS}, use {' or '.join(remedies)}."
+            if remedies
+            else f"It needs at least {_FEW_CLUSTERS}."
+        )
         warn(
             "few-units",
-            f"This bootstrap on {draws.clusters.size} clusters {fault}. With fewer than "
-            f"{_FEW_CLUSTERS}, use WildBootstrap or a permutation of the clusters "
-            "(StratifiedPermutation).",
-            names,
+            f"This bootstrap on {draws.clusters.size} clusters {fault}. {remedy}",
+            family.names[tested],
         )
     return draws.clusters.size < _FEW_CLUSTERS
 
 
-def _warn_of_few_units(names: Array, df: Array, has_callables: bool) -> None:
+def _warn_of_few_units(family: Family, names: Array, df: Array) -> None:
     if len(names):
-        wild_helps = df.min() >= _FEW_FOR_WILD and not has_callables
+        wild_helps = df.min() >= _FEW_FOR_WILD and all(
+            has_residuals(member.hypothesis) for member in family.members
+        )
         remedy = "Use WestfallYoung with WildBootstrap." if wild_helps else _PERMUTE
         n_units = max(round(df.min()), 1)
         units = "one row or cluster" if n_units == 1 else f"as few as {n_units} rows or clusters"

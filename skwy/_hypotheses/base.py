@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from skwy._data.sample import Sample
+from skwy._hypotheses.advice import resamplers_of_rows
 from skwy._hypotheses.estimate import Estimate, TestResult, with_info
 from skwy._hypotheses.info import HypothesisInfo, Label
 from skwy._kernels.error_shape import ErrorShape
@@ -64,7 +65,7 @@ class BoundHypothesis:
     def _lacking(self, what: str) -> DesignError:
         return DesignError(
             f"The tests of {listing(self.info.names or [], 3)} have no {what} for this resampler "
-            "to use. Use Bootstrap or StratifiedPermutation."
+            f"to use. Use {resamplers_of_rows([self])}."
         )
 
 

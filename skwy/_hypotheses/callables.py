@@ -9,6 +9,7 @@ import numpy as np
 
 from skwy._data.sample import Dataset, Sample
 from skwy._hypotheses import own_influence, scipy_results
+from skwy._hypotheses.advice import resamplers_of_rows
 from skwy._hypotheses.base import BoundHypothesis
 from skwy._hypotheses.estimate import Estimate
 from skwy._hypotheses.fitted import FittedModel
@@ -141,8 +142,8 @@ class BoundCallable(BoundHypothesis):
         if tested is None:
             raise DesignError(
                 f"This resampler needs influence functions, and {title!r} gives none. Return a "
-                "fitted model or Estimate(value, influence=...), or use Bootstrap or "
-                "StratifiedPermutation."
+                "fitted model or Estimate(value, influence=...), or use "
+                f"{resamplers_of_rows([self], clustered=bool(self.sample.clusters))}."
             )
         if not observed.estimable.any():
             return Linearised(np.arange(0), np.empty((len(observed), 0)), stderr, observed.df)

@@ -92,7 +92,7 @@ def covariance_root(
 ) -> Array:
     """A matrix with `size` rows which, times its transpose, is the joint covariance."""
     n_units = clusters.size if clusters else n_rows
-    remedy = "Test fewer hypotheses, or use Bootstrap or StratifiedPermutation."
+    remedy = "Test fewer hypotheses, or use a resampler of the rows, such as Bootstrap."
     if clusters is None and size <= n_units and _are_disjoint(pieces, n_rows):
         check_size(size * size, "The joint covariance", remedy)
         covariance = np.zeros((size, size))

@@ -20,7 +20,8 @@ LARGE_BIAS = 0.3
 
 _REMEDY = (
     "To test for no effect, regress the outcomes on the instruments themselves with Regression, "
-    "which is valid however weak they are. WildBootstrap also allows for weak instruments."
+    "which is valid however weak they are. WildBootstrap also allows for weak instruments in its "
+    "adjusted p-values, though the estimates still lean, and so this warning stays."
 )
 _WEAK = (
     f"The instruments of {{names}} are weak: the first-stage F, or its effective form, is below "
