@@ -81,7 +81,13 @@ def fit(test, data):
             "StratifiedPermutation",
             WestfallYoung(BY_CLUSTER, StratifiedPermutation("x")),
         ),
-        (HolmAdjuster(hard_cases.BASKET), shapes.baskets(3), "few-units", "WildBootstrap", None),
+        (
+            HolmAdjuster(hard_cases.BASKET),
+            shapes.baskets(3),
+            "few-units",
+            "WildBootstrap",
+            WestfallYoung(hard_cases.BASKET, WildBootstrap()),
+        ),
         (
             WestfallYoung(QuantileDifference("arm", q=0.99)),
             SKEWED,
@@ -104,10 +110,9 @@ def test_a_warning_names_its_cause_and_a_remedy_that_is_quiet(test, data, code, 
     assert len(rows)
     assert set(rows.hypothesis) <= set(warned.hypothesis_names_)
     assert advice in rows.message.iloc[0]
-    if remedy is not None:
-        mended = fit(remedy, data)
-        assert mended.warnings_.empty
-        assert np.isfinite(mended.adjusted_pvalues_).all()
+    mended = fit(remedy, data)
+    assert mended.warnings_.empty
+    assert np.isfinite(mended.adjusted_pvalues_).all()
 
 
 def test_only_the_doubtful_hypotheses_are_named():
