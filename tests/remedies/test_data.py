@@ -69,6 +69,11 @@ DATA = {
         holm(TREAT, INFINITE.replace(np.inf, 1.0)),
         holm(TREAT, INFINITE.replace(np.inf, np.nan)),
     ),
+    "an infinite label": (
+        "has an infinite value. Correct it",
+        controlling(first_is(np.inf)),
+        controlling(first_is("new")),
+    ),
     "a missing stratum": (
         "Fill them in or drop those rows",
         stratified(first_is(None, TRIAL.site)),

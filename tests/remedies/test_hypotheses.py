@@ -28,6 +28,7 @@ from skwy import (
     SampleRatio,
     ScoreFunction,
     WildBootstrap,
+    adjust_pvalues,
 )
 from tests.remedies.support import TRIAL, cases, drawn, follow, holm
 from tests.support import ignoring_advice
@@ -71,6 +72,11 @@ HYPOTHESES = {
         holm(None, FEATURES, TRIAL.treat),
         holm(Mean(), FEATURES),
         holm(Regression("a", "b"), FEATURES),
+    ),
+    "p-values as the data": (
+        r"call adjust_pvalues\(pvalues\)",
+        holm(None, [0.01, 0.04]),
+        lambda: adjust_pvalues([0.01, 0.04]),
     ),
     "Welch's test with controls": (
         "Use Regression",

@@ -64,6 +64,16 @@ class Rows(Resampler):
         return X.iloc[rng.integers(len(X), size=len(X))], y
 
 
+class Shuffle(Resampler):
+    imposes_null = True
+
+    def __init__(self, column):
+        self.column = column
+
+    def resample(self, X, y, rng):
+        return X.assign(**{self.column: rng.permutation(X[self.column])}), y
+
+
 #: A hypothesis, the columns that it tests, and its data.
 KINDS = {
     "regression": (TREAT, "treat"),
@@ -293,6 +303,11 @@ DESIGNS = {
         drawn(SCORES, StratifiedPermutation(), *GUESSES),
         drawn(SCORES, Bootstrap(), *GUESSES),
     ),
+    "a null that is not imposed": (
+        "Check that the resampler changes the columns that the hypotheses test",
+        drawn(Regression("treat", "took", controls="age"), Shuffle("age")),
+        drawn(Regression("treat", "took", controls="age"), Shuffle("treat")),
+    ),
     "weak control": (
         "Bootstrap holds its level",
         drawn(SEVERAL_ARMS, StratifiedPermutation("arm")),
@@ -398,4 +413,16 @@ def test_rare_features_that_own_the_extreme():
         drawn(None, None, common, y, n_resamples=999),
         drawn(None, None, np.column_stack([common, rare.sum(axis=1)]), y, n_resamples=999),
         drawn(None, StratifiedPermutation(), X, y, n_resamples=2199, estimator=HolmAdjuster),
+    )
+
+
+def test_draws_within_strata_that_the_design_lacks():
+    frame = TRIAL.assign(a=TRIAL.a + 10 * TRIAL.site)
+    frame["treat"] = np.where(frame.site == 0, frame.dose > 0.2, frame.dose > 2)
+    observed = TREAT(frame)
+    model = Regression("treat", "a", null=observed.value - observed.stderr)
+    follow(
+        "Check that the draws follow the design's clusters and strata",
+        drawn(model, Bootstrap(strata=["site", "treat"]), frame, n_resamples=999),
+        drawn(model, Bootstrap(), frame, n_resamples=999),
     )
