@@ -3,6 +3,7 @@
 from skwy import datasets as datasets
 from skwy import exceptions as exceptions
 from skwy import model_selection as model_selection
+from skwy._data.aggregates import Aggregates
 from skwy._estimators.functions import adjust_pvalues, romano_wolf, westfall_young
 from skwy._estimators.gatekeeper import Gatekeeper
 from skwy._estimators.inference import BootstrapInference
@@ -27,6 +28,7 @@ from skwy._resampling.wild import SignFlip, WildBootstrap
 __version__ = "0.1.0"
 
 __all__ = [
+    "Aggregates",
     "Association",
     "BlockBootstrap",
     "Bootstrap",

@@ -16,7 +16,7 @@ PUBLIC = {
         WestfallYoung RomanoWolf HolmAdjuster SidakAdjuster FDRAdjuster BootstrapInference
         adjust_pvalues westfall_young romano_wolf
         Estimate Regression IVRegression Mean FittedModel Association ScoreFunction
-        MeanDifference RatioDifference QuantileDifference
+        MeanDifference RatioDifference QuantileDifference Aggregates
         Resampler Bootstrap ClusterBootstrap StratifiedPermutation Rerandomization SignFlip
         FreedmanLane WildBootstrap ResidualBootstrap ParametricBootstrap BlockBootstrap Subsampling
         MultiplierBootstrap SequentialMonitoring

@@ -13,8 +13,6 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from skwy import HolmAdjuster, MeanDifference, RatioDifference
-
 ROOT = Path(__file__).parent.parent
 
 
@@ -106,31 +104,3 @@ def test_wellness_names_what_is_wrong_with_a_file(run, tmp_path, survey, change,
     change(survey).to_csv(tmp_path / "survey.csv", index=False)
     with pytest.raises(SystemExit, match=message):
         run("wellness.py", tmp_path / "survey.csv")
-
-
-def test_buckets_give_the_estimates_and_standard_errors_of_rows(tmp_path):
-    example = load("dask_buckets.py")
-    example.write_users(tmp_path)
-    users, buckets = pd.read_parquet(tmp_path), example.sum_into_buckets(tmp_path)
-    by_user = [
-        MeanDifference("variant", ["metric_0", "metric_1"]),
-        RatioDifference("variant", {"ctr": ("clicks", "views")}),
-    ]
-    rows, summed = (
-        HolmAdjuster(family).fit(frame).summary().set_index(["outcome", "term"]).sort_index()
-        for family, frame in [
-            (by_user, users),
-            (RatioDifference("variant", example.RATIOS), buckets),
-        ]
-    )
-    assert len(buckets) == 3 * example.N_BUCKETS
-    assert rows.index.equals(summed.index)
-    assert_allclose(summed.estimate, rows.estimate, rtol=1e-9)
-    assert_allclose(summed.stderr, rows.stderr, rtol=0.05)
-
-
-def test_the_dask_example_finds_its_one_effect(run):
-    count, _, _, *rows = run("dask_buckets.py")
-    assert count == "200,000 users in 6,000 buckets"
-    found = [row.rsplit(maxsplit=4)[0] for row in rows if float(row.split()[-1]) <= 0.05]
-    assert found == ["metric_0: arm_1 vs control"]

@@ -78,16 +78,19 @@ def read_outcome(name: str, series: pd.Series) -> Column:
     )
 
 
-def read_categories(name: str, series: pd.Series) -> Column:
-    """Arms, classes or subgroups. Levels are alphabetical, or in the order of a categorical."""
-    return _categories(name, series, *_factorize(name, series))
+def read_categories(name: str, series: pd.Series, sizes: Array | None = None) -> Column:
+    """Arms, classes or subgroups. Levels are alphabetical, or in the order of a categorical.
+
+    `sizes` gives the number of rows that each entry stands for, if that is not 1.
+    """
+    return _categories(name, series, *_factorize(name, series), sizes)
 
 
-def read_arms(name: str, series: pd.Series) -> Column:
+def read_arms(name: str, series: pd.Series, sizes: Array | None = None) -> Column:
     """Categories of which each but one gets an indicator, so that their number is limited."""
     codes, levels = _factorize(name, series)
     _refuse_vast(name, len(levels))
-    return _categories(name, series, codes, levels)
+    return _categories(name, series, codes, levels, sizes)
 
 
 def read_labels(name: str, series: pd.Series) -> Column:
@@ -175,15 +178,17 @@ def _refuse_vast(name: str, n_levels: int) -> None:
         )
 
 
-def _counts(codes: Array, n_levels: int) -> Array:
-    return np.bincount(codes + 1, minlength=n_levels + 1)[1:]
+def _counts(codes: Array, n_levels: int, sizes: Array | None = None) -> Array:
+    return np.bincount(codes + 1, sizes, minlength=n_levels + 1)[1:]
 
 
-def _categories(name: str, series: pd.Series, codes: Array, distinct: pd.Index) -> Column:
+def _categories(
+    name: str, series: pd.Series, codes: Array, distinct: pd.Index, sizes: Array | None = None
+) -> Column:
     levels = [_plain(level) for level in distinct.tolist()]
     missing = np.zeros(len(levels), dtype=bool)
     if not holds_numbers(series):
-        missing = check_labels(name, levels, _counts(codes, len(levels)), are_ids=False)
+        missing = check_labels(name, levels, _counts(codes, len(levels), sizes), are_ids=False)
     elif series.dtype.kind in "fO":
         _check_float_ids(name, series)
     # An index of numbers, of dates or of a categorical's levels knows its own order.

@@ -16,6 +16,10 @@ from skwy._data.column import FLOAT_INTEGER_LIMIT
 from skwy._data.labels import alphabetical
 from skwy._utils.typing import Array, Data
 
+HOW_TO_COLLECT = (
+    "Collect them first: .collect() in polars, .df() in DuckDB, .compute() in Dask, "
+    ".to_pandas() in Ibis or .toPandas() in Spark."
+)
 _LOSSY_ARROW_TYPES = ("int64", "uint64", "dictionary")
 
 
@@ -48,8 +52,7 @@ def converted(data: Data, role: str) -> Data:
     if is_lazy(data):
         raise ValueError(
             f"{role} is a lazy {type(data).__name__}, but this needs its rows held in memory. "
-            "Collect them first: .collect() in polars, .df() in DuckDB, .compute() in Dask, "
-            ".to_pandas() in Ibis or .toPandas() in Spark."
+            + HOW_TO_COLLECT
         )
     is_polars = type(data).__module__.startswith("polars")
     return data.to_pandas() if hasattr(data, "to_pandas") and not is_polars else data

@@ -354,8 +354,11 @@ def as_table(data: Data, role: str) -> Table:
     if array.dtype.kind == "U" and isinstance(data, list | tuple):
         array = np.asarray(data, dtype=object)  # or numbers beside text would become text
     if array.ndim == 0:
+        kind = type(data).__name__
         raise ValueError(
-            f"{role} must be a table or a column held in memory; got {type(data).__name__}."
+            f"{role} must be a table or a column held in memory; got {kind}."
+            + " They are the X of an adjuster's fit, such as HolmAdjuster's."
+            * (kind == "Aggregates")
         )
     return (RecordsTable if _are_records(array) else ArrayTable)(array, prefix)
 

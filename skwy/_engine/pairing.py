@@ -9,10 +9,13 @@ import numpy as np
 
 from skwy._data.column import holds_numbers, read_either
 from skwy._data.sample import Sample
+from skwy._data.sources import is_summed
+from skwy._data.summed import SummedSample
 from skwy._engine.column_names import keeping_names
 from skwy._engine.defaults import default_after_call, default_before_call
 from skwy._engine.design_checks import check_design
 from skwy._engine.family import Family, Listed, Member
+from skwy._engine.summed import read_summed, resampler_for_sums
 from skwy._hypotheses.advice import resamplers_of_rows
 from skwy._hypotheses.base import Builtin, Hypothesis
 from skwy._hypotheses.callables import BoundCallable
@@ -38,6 +41,8 @@ def read_sample(
     X: Data, y: Data, groups: Data, strata: Data, hypotheses: Listed, resampler: Any
 ) -> Sample:
     """The data, less the rows that lack a cluster or stratum and that no hypothesis uses."""
+    if is_summed(X):
+        return read_summed(X, y, groups, strata, hypotheses, resampler)
     builtins = [h for _, h in hypotheses if isinstance(h, Builtin) and h._has_kernels]
     if len(builtins) < len(hypotheses):  # nothing is known of the rows that a callable uses
         sample = Sample(X, y, groups, strata)
@@ -61,6 +66,8 @@ def choose_resampler(
 ) -> tuple[Resampler, Sample]:
     """A copy of the given resampler or the default, and the sample with its clusters and strata."""
     named = {n for _, h in hypotheses if isinstance(h, Hypothesis) for n in h._cluster_columns}
+    if isinstance(sample, SummedSample):
+        given = resampler_for_sums(given, sample)
     if given is None and may_permute and permutes_by_default(hypotheses):
         given = StratifiedPermutation()
     elif given is None:
@@ -129,7 +136,8 @@ def make_draws(
     )
     if isinstance(draws, UserDraws):
         draws = replace(draws, make=partial(keeping_names, draws.make, family.sample))
-    check_design(family, draws, type(resampler).__name__, strict=strict)
+    if not isinstance(family.sample, SummedSample):  # which has no clusters, strata or shuffles
+        check_design(family, draws, type(resampler).__name__, strict=strict)
     return draws
 
 
@@ -143,13 +151,20 @@ def draw_request(family: Family, n_resamples: int, seed: int) -> DrawRequest:
         variables=[name for info in family.infos for name in info.variables],
         has_hac=any(info.is_hac for info in family.infos),
         null_means=lambda: _null_means(family),
-        estimate_root=lambda: covariance_root(
-            family.collect(lambda h: h.influence()), size, sample.n_rows, sample.clusters
-        ),
+        estimate_root=lambda: _estimate_root(family),
         residual_root=lambda: covariance_root(
             family.collect(lambda h: h.residuals()), size, sample.n_rows, None
         ),
     )
+
+
+def _estimate_root(family: Family) -> Array:
+    sample, n_rows = family.sample, family.sample.n_rows
+    if isinstance(sample, SummedSample):
+        # With fewer rows than hypotheses the root has another shape, and a seed gives other draws.
+        n_rows = max(sample.X.stand_in_rows[0].size, family.size)
+    pieces = family.collect(lambda h: h.influence())
+    return covariance_root(pieces, family.size, n_rows, sample.clusters)
 
 
 def _needs_influence(resampler: Resampler) -> bool:

@@ -1,26 +1,34 @@
 """What a test of two arms needs beyond its variance: its pivot, and how far it is from normal."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from skwy._kernels.arm_sums import DENOMINATORS, Cell
 from skwy._kernels.arm_tests import Arm, TwoArms
-from skwy._kernels.error_shape import ErrorShape, beyond_chance, power_sums
+from skwy._kernels.error_shape import ErrorShape, beyond_chance
 from skwy._procedures.pivots import Pivot
 from skwy._procedures.statistics import Estimates
 from skwy._utils.arrays import reciprocal
 from skwy._utils.typing import Array
 
 
+class ArmUnits(NamedTuple):
+    """How evenly an arm's units carry each metric."""
+
+    d2: Array  # Σd², over the metric's denominators
+    d4: Array
+    n_events: Array  # how many units differ from the typical value
+
+
 def arms_pivot(
     pair: TwoArms,
-    cubes: Sequence[Callable[[Array], Array]],
+    cubes: Sequence[Callable[[Array], Array] | None],
     shown: Estimates,
     null: Array,
     relative: bool,
 ) -> Pivot:
-    """``cubes[arm](loadings)`` gives the sum of an arm's cubed influence."""
+    """``cubes[arm](loadings)`` gives the sum of an arm's cubed influence, where it is known."""
     absolute, zeros = pair.contrast(), np.zeros((1, len(null)))
     tested = pair.contrast(null).estimates if relative else absolute.estimates
     covariance, variance = pair.baseline_covariances() if relative else (zeros, zeros)
@@ -30,8 +38,10 @@ def arms_pivot(
         n[i] = arm.n_units[0]
         loadings = sign * absolute.loadings[i] * arm.n_units / np.sqrt(arm.correction)
         m2[i] = np.maximum(arm.variance(loadings)[0][0], 0) / n[i]
-        m3[i] = cubes[i](loadings) / n[i]
-    if pair.shared is not None:  # clusters in both arms are no two samples, so nothing is corrected
+        if (sum_of_cubes := cubes[i]) is not None:
+            m3[i] = sum_of_cubes(loadings) / n[i]
+    # Nothing is corrected without third moments, or if shared clusters make the arms one sample.
+    if pair.shared is not None or None in cubes:
         n[:], m3[:] = n.mean(axis=0), 0.0
     return Pivot(
         estimate=shown.value[0],
@@ -50,16 +60,15 @@ def arms_pivot(
     )
 
 
-def arms_shape(cells: Sequence[Cell], arms: Sequence[Arm], pivot: Pivot) -> ErrorShape:
+def arms_shape(cells: Sequence[ArmUnits], arms: Sequence[Arm], pivot: Pivot) -> ErrorShape:
     """A unit's weight is its part of the arm's denominator, and the arms' residuals are pooled."""
     a2, a4 = np.zeros((2, 2, len(pivot.null)))
     for i, (cell, arm) in enumerate(zip(cells, arms, strict=True)):
         inverse = reciprocal(np.abs(arm.totals[0, :, 0]))
-        d2, _, d4 = power_sums(cell.by_unit[DENOMINATORS][0])
-        a2[i], a4[i] = d2 * inverse**2, d4 * inverse**4
+        a2[i], a4[i] = cell.d2 * inverse**2, cell.d4 * inverse**4
     n, total = pivot.n, pivot.n.sum(axis=0)
     m2, m3 = ((n * m).sum(axis=0) / total for m in (pivot.m2, pivot.m3))
-    n_events = sum(cell.n_events() for cell in cells)
+    n_events = sum(cell.n_events for cell in cells)
     shape = ErrorShape.of(
         (1 / n).sum(axis=0),
         1 / n[0] ** 2 - 1 / n[1] ** 2,

@@ -173,24 +173,5 @@ def cuped_weights(treated: Arm, control: Arm, gap: Array, share: Array) -> Array
     return np.concatenate([one, -slopes * totals[..., 1:] / totals[..., :1]], axis=-1)
 
 
-def welch_anova(arms: list[Arm]) -> ArmsTest:
-    """Welch's (1951) test that k arms have one mean. With w = 1 / Var(mean) and h = w / Σw,
-
-    F = Σ w (mean - Σ h mean)² / (k - 1) / (1 + 2 (k - 2) Λ), on k - 1 and 1 / (3Λ) degrees of
-    freedom, where Λ = Σ (1 - h)² / (n - 1) / (k² - 1).
-    """
-    k = len(arms)
-    variance, terms = np.stack([arm.variance(arm.loadings(np.ones(1))) for arm in arms], axis=1)
-    means = np.stack([arm.minus(arms[0])[..., 0] for arm in arms])
-    n = np.stack([arm.n_units for arm in arms])
-    w = 1 / np.where(variance > _ROUNDING * terms, variance, np.nan)
-    h = w / w.sum(axis=0)
-    between = (w * (means - (h * means).sum(axis=0)) ** 2).sum(axis=0) / (k - 1)
-    lam = ((1 - h) ** 2 / (n - 1)).sum(axis=0) / (k**2 - 1)
-    n_obs = sum(arm.n_rows for arm in arms)
-    estimates = Estimates.of(between / (1 + 2 * (k - 2) * lam), 1.0, 1 / (3 * lam), n_obs)
-    return ArmsTest(estimates, (variance < CANCELLATION_TOL * terms).any(axis=0), [])
-
-
 def _bilinear(left: Array, matrix: Array, right: Array) -> Array:
     return np.einsum("i...,...ij,j...->...", left, matrix[..., RATIOS, RATIOS], right)

@@ -1,5 +1,6 @@
 """The hypotheses of A/B tests."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -7,10 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skwy._data.sample import Sample
+from skwy._data.summed import Columns, SummedSample
 from skwy._hypotheses.arms.layout import ArmsHypothesis
 from skwy._hypotheses.arms.means import BoundMeans
-from skwy._hypotheses.arms.metrics import Columns
+from skwy._hypotheses.arms.moments import BoundMoments, Metrics
 from skwy._hypotheses.arms.quantiles import BoundQuantiles
+from skwy._hypotheses.arms.summed import BoundSummedMeans
 from skwy._hypotheses.base import for_each_outcome, named_columns
 from skwy._utils.checks import as_names, check_flags, check_share
 from skwy._utils.docs import fill
@@ -19,8 +22,24 @@ from skwy._utils.typing import Names
 Pairs = Literal["control", "all"]
 
 
+class MeansHypothesis(ArmsHypothesis):
+    """A hypothesis that needs only the arms' moments, and so can do without their rows."""
+
+    relative: bool
+
+    @abstractmethod
+    def _columns(self, sample: Sample) -> tuple[Metrics, list[list[Columns]]]:
+        """The metrics, and the covariates of each."""
+
+    def _bind(self, sample: Sample) -> BoundMoments:
+        check_flags(relative=self.relative)
+        if isinstance(sample, SummedSample):
+            return BoundSummedMeans(self, sample, *self._columns(sample), self.relative)
+        return BoundMeans(self, sample, *self._columns(sample), self.relative)
+
+
 @fill
-class MeanDifference(ArmsHypothesis):
+class MeanDifference(MeansHypothesis):
     """Welch's tests of the difference in means between arms.
 
     With clusters, such as users with several rows each, the mean is still that of the rows, and
@@ -72,16 +91,15 @@ class MeanDifference(ArmsHypothesis):
         self.null = null
         self.alternative = alternative
 
-    def _bind(self, sample: Sample) -> BoundMeans:
-        check_flags(relative=self.relative)
+    def _columns(self, sample: Sample) -> tuple[Metrics, list[list[Columns]]]:
         metrics = self._metrics(self.metrics, sample, named_columns(self.covariates))
         given = for_each_outcome("covariates", self.covariates, metrics)
         covariates: list[list[Columns]] = [[(name,) for name in as_names(each)] for each in given]
-        return BoundMeans(self, sample, [(m, (m,)) for m in metrics], covariates, self.relative)
+        return [(m, (m,)) for m in metrics], covariates
 
 
 @fill
-class RatioDifference(ArmsHypothesis):
+class RatioDifference(MeansHypothesis):
     """Delta-method tests of the difference in ratios of sums, such as clicks per view.
 
     Parameters
@@ -132,8 +150,7 @@ class RatioDifference(ArmsHypothesis):
         self.null = null
         self.alternative = alternative
 
-    def _bind(self, sample: Sample) -> BoundMeans:
-        check_flags(relative=self.relative)
+    def _columns(self, sample: Sample) -> tuple[Metrics, list[list[Columns]]]:
         given = self.ratios.items() if isinstance(self.ratios, Mapping) else []
         ratios = [(str(name), tuple(as_names(columns))) for name, columns in given]
         if not ratios or any(len(columns) != 2 for _, columns in ratios):
@@ -142,7 +159,7 @@ class RatioDifference(ArmsHypothesis):
                 f"{self.ratios!r}."
             )
         each = for_each_outcome("covariates", self.covariates, [name for name, _ in ratios])
-        return BoundMeans(self, sample, ratios, list(map(_ratio_covariates, each)), self.relative)
+        return ratios, list(map(_ratio_covariates, each))
 
 
 def _ratio_covariates(given: Any) -> list[Columns]:

@@ -16,7 +16,7 @@ from skwy._hypotheses.info import Caution, HypothesisInfo, Label, short_names
 from skwy._hypotheses.linear.terms import check_indicators
 from skwy._hypotheses.stacking import stacked_kernel
 from skwy._kernels.sums import Kernel
-from skwy._procedures.distributions import ReferenceDistribution, StudentT
+from skwy._procedures.distributions import StudentT
 from skwy._procedures.pivots import Pivot
 from skwy._procedures.statistics import Estimates, Observed
 from skwy._resampling.base import Draws
@@ -111,9 +111,7 @@ class BoundArms(BoundHypothesis, ABC):
     @cached_property
     def observed(self) -> Observed:
         side = sides(self.alternative, len(self.labels), self.labels)
-        observed = Observed.of(
-            self._estimates(), self._distribution(side), self.null, self.has_stderr
-        )
+        observed = Observed.of(self._estimates(), StudentT(side), self.null, self.has_stderr)
         return replace(observed, pivot=self._pivot())
 
     @cached_property
@@ -163,8 +161,8 @@ class BoundArms(BoundHypothesis, ABC):
     @abstractmethod
     def _reasons(self) -> Mapping[int, str]: ...
 
-    @abstractmethod
-    def _row_kernel(self, draws: RowDraws) -> Kernel | None: ...
+    def _row_kernel(self, draws: RowDraws) -> Kernel | None:
+        return None
 
     @abstractmethod
     def _cautions(self) -> list[Caution]: ...
@@ -174,7 +172,7 @@ class BoundArms(BoundHypothesis, ABC):
         """Each cell's value and its number of rows, as cells × the hypotheses of a comparison."""
 
     def _details(self) -> dict[str, Array]:
-        (values, sizes), (treated, control) = self._by_cell(), np.transpose(self.comparisons)[:2]
+        (values, sizes), (treated, control) = self._by_cell(), np.transpose(self.comparisons)
         return {
             "control_value": values[control].ravel(),
             "treated_value": values[treated].ravel(),
@@ -187,9 +185,6 @@ class BoundArms(BoundHypothesis, ABC):
 
     def _rebound(self, sample: Sample) -> "BoundArms":
         return self.hypothesis._bind(sample)
-
-    def _distribution(self, side: Array) -> ReferenceDistribution:
-        return StudentT(side)
 
     def _pairs(self) -> list[Comparison]:
         control = self._control()

@@ -1,62 +1,47 @@
-"""Differences in means and in ratios between arms, bound to a sample."""
+"""Differences in means and in ratios between arms, from rows: their moments, and their draws."""
 
-from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from skwy._data.grouping import Grouping
 from skwy._data.sample import Sample
+from skwy._data.summed import Columns
 from skwy._hypotheses.arms.layout import ArmsHypothesis, BoundArms, Comparison
-from skwy._hypotheses.arms.metrics import Columns, MetricValues
-from skwy._hypotheses.info import Caution
-from skwy._kernels.arm_shapes import arms_pivot, arms_shape
-from skwy._kernels.arm_sums import PRESENT, RATIOS, Cell, Products, Ratio
-from skwy._kernels.arm_tests import Arm, ArmsTest, TwoArms, welch_anova
+from skwy._hypotheses.arms.metrics import MetricValues
+from skwy._hypotheses.arms.moments import BoundMoments, CellMoments, Metrics, joined
+from skwy._kernels.arm_shapes import ArmUnits
+from skwy._kernels.arm_sums import DENOMINATORS, PRESENT, RATIOS, Cell, Products, Ratio
+from skwy._kernels.arm_tests import Arm
 from skwy._kernels.contrasts import each_term, estimate_contrasts
-from skwy._kernels.error_shape import ErrorShape
+from skwy._kernels.error_shape import power_sums
 from skwy._kernels.influence import Influence, scaled_residuals
 from skwy._kernels.least_squares import Design, LeastSquares, by_missing_rows
 from skwy._kernels.residual_draws import residual_kernel
 from skwy._kernels.sums import Kernel, refit_ill_conditioned, weighted_sums
-from skwy._procedures.distributions import FisherF, ReferenceDistribution
-from skwy._procedures.pivots import Pivot
 from skwy._procedures.statistics import Estimates
 from skwy._resampling.base import Draws
 from skwy._resampling.residuals import ResidualDraws
 from skwy._resampling.rows import RowDraws
 from skwy._utils.typing import Array
 
-#: The moments of each cell, under (cell,), and of the clusters that two cells share.
-CellMoments = dict[Comparison, Array]
 
-
-class BoundMeans(BoundArms):
-    """`metrics` gives each name with its column, or with its numerator and denominator."""
+class BoundMeans(BoundMoments):
+    """Each cell holds its rows, which a draw sums again with its own weights."""
 
     def __init__(
         self,
         hypothesis: ArmsHypothesis,
         sample: Sample,
-        metrics: list[tuple[str, tuple[str, ...]]],
+        metrics: Metrics,
         covariates: list[list[Columns]],
         relative: bool,
     ) -> None:
-        names = [name for each in covariates for columns in each for name in columns]
-        super().__init__(hypothesis, sample, metrics, names)
-        self.relative, self.tests_contrasts = relative, False
+        super().__init__(hypothesis, sample, metrics, covariates, relative)
         self.values = MetricValues(sample, [c for _, c in metrics], covariates, self.cell_rows)
         self.cells = self._cells(self.values.ratios())
         self.products = self._products(self.cells)
-
-    def as_contrasts(self) -> "BoundMeans":
-        tested = super().as_contrasts()
-        assert isinstance(tested, BoundMeans)
-        tested.tests_contrasts = True
-        with np.errstate(all="ignore"):
-            tested._tests = tested._compare(self._arms, self._moments)
-        return tested
 
     def kernel(self, draws: Draws) -> Kernel | None:
         if not isinstance(draws, ResidualDraws):
@@ -76,23 +61,8 @@ class BoundMeans(BoundArms):
 
         return evaluate
 
-    def influence(self) -> list[Influence]:
-        by_cell = defaultdict(list)
-        for index, comparison, test in zip(self.index, self.comparisons, self._tests, strict=True):
-            for cell, loadings in zip(comparison, test.loadings, strict=True):
-                by_cell[cell].append((index, loadings))
-        return [_cell_influence(self.cells[cell], tests) for cell, tests in by_cell.items()]
-
     def residuals(self) -> list[Influence]:
         return [piece for solver in self._linearised for piece in scaled_residuals(solver)]
-
-    def error_shape(self) -> ErrorShape | None:
-        pivot, parts = self.observed.pivot, []
-        assert pivot is not None
-        for index, comparison in zip(self.index, self.comparisons, strict=True):
-            cells, arms = [self.cells[c] for c in comparison], [self._arms[c] for c in comparison]
-            parts.append((index, arms_shape(cells, arms, pivot.subset(index))))
-        return ErrorShape.gather(parts, len(self.null))
 
     @cached_property
     def _moments(self) -> CellMoments:
@@ -102,58 +72,21 @@ class BoundMeans(BoundArms):
     def _arms(self) -> list[Arm]:
         return _as_arms(self.cells, self._moments)
 
-    @cached_property
-    def _tests(self) -> list[ArmsTest]:
-        return self._compare(self._arms, self._moments)
+    def _cubes(self, cell: int) -> Callable[[Array], Array]:
+        return self.cells[cell].influence_cubes
 
-    def _pivot(self) -> Pivot | None:
-        parts = []
-        for index, (t, c), shown in zip(self.index, self.comparisons, self._tests, strict=True):
-            pair = TwoArms(self._arms[t], self._arms[c], self._moments.get((t, c)))
-            cubes = [self.cells[t].influence_cubes, self.cells[c].influence_cubes]
-            parts.append(arms_pivot(pair, cubes, shown.estimates, self.null[index], self.relative))
-        return Pivot.concatenate(parts, [len(index) for index in self.index])
+    def _units(self, cell: int) -> ArmUnits:
+        d2, _, d4 = power_sums(self.cells[cell].by_unit[DENOMINATORS][0])
+        return ArmUnits(d2, d4, self.cells[cell].n_events())
 
-    def _cautions(self) -> list[Caution]:
-        pivot = self.observed.pivot
-        is_negative = np.flatnonzero(pivot.baseline < 0).tolist() if pivot else []
-        message = (
-            "The control's value is negative for {names}, so a positive lift is a fall, and "
-            "one-sided tests face the other way. Test the difference, with relative=False."
-        )
-        return [Caution("negative-baseline", message, is_negative)] if is_negative else []
-
-    def _by_cell(self) -> tuple[Array, Array]:
-        means = [arm.means[0, :, 0] for arm in self._arms]
-        return np.array(means), np.array([arm.n_rows[0] for arm in self._arms])
+    def _variables_by_row(self, cell: int) -> tuple[Array, list[Array]]:
+        return self.cells[cell].rows, self.cells[cell].by_row[RATIOS]
 
     def _rebound(self, sample: Sample) -> BoundArms:
         bound = super()._rebound(sample)
         assert isinstance(bound, BoundMeans)
         bound.tests_contrasts = self.tests_contrasts
         return bound
-
-    def _estimates(self) -> Estimates:
-        return _joined(self._tests)
-
-    def _reasons(self) -> Mapping[int, str]:
-        arms, reasons = self._arms, {}
-        failed = np.isnan(self.observed.value) | (self.observed.estimates.stderr[0] == 0)
-        for position in np.flatnonzero(failed).tolist():
-            number, metric = divmod(position, self.index.shape[1])
-            reasons[position] = self._reason([arms[c] for c in self.comparisons[number]], metric)
-        return reasons
-
-    def _reason(self, arms: list[Arm], metric: int) -> str:
-        if any(arm.n_units[0, metric] == 0 for arm in arms):
-            return "empty in an arm"
-        if any(arm.totals[0, metric, 0] == 0 for arm in arms):
-            return "a zero denominator"
-        if any(arm.n_units[0, metric] == 1 for arm in arms):
-            return f"an arm of one {'cluster' if self.sample.clusters else 'row'}"
-        if self.relative and arms[-1].means[0, metric, 0] == 0:
-            return "the control's mean is 0"
-        return "constant"
 
     def _row_kernel(self, draws: RowDraws) -> Kernel | None:
         if draws.clusters is not self.sample.clusters:
@@ -166,7 +99,7 @@ class BoundMeans(BoundArms):
         sums_of = weighted_sums(
             [*summands, values.summand(draws.units_of)] if refills else summands
         )
-        varies = _joined(self._tests).stderr > 0
+        varies = joined(self._tests).stderr > 0
 
         def evaluate(block: Array) -> Estimates:
             def refit(some: Array, hypotheses: Array) -> Estimates:
@@ -182,7 +115,7 @@ class BoundMeans(BoundArms):
                 moments, shifts = values.refilled(moments, shifts, sums[-1])
             tests = self._compare([Arm(moments[i,], s) for i, s in enumerate(shifts)], moments)
             doubtful = np.concatenate([test.has_cancelled for test in tests], axis=1) & varies
-            return refit_ill_conditioned(_joined(tests), doubtful, refit)
+            return refit_ill_conditioned(joined(tests), doubtful, refit)
 
         return evaluate
 
@@ -194,7 +127,7 @@ class BoundMeans(BoundArms):
             Cell(ratios, rows[repeats[rows] > 0], self.sample.clusters) for rows in self.cell_rows
         ]
         moments = {key: p.moments(p.totals(counts)) for key, p in self._products(cells).items()}
-        return _joined(self._compare(_as_arms(cells, moments), moments))
+        return joined(self._compare(_as_arms(cells, moments), moments))
 
     def _cells(self, ratios: list[Ratio]) -> list[Cell]:
         return [Cell(ratios, rows, self.sample.clusters) for rows in self.cell_rows]
@@ -206,16 +139,6 @@ class BoundMeans(BoundArms):
             if len(shared.units):
                 products[comparison] = shared
         return products
-
-    def _compare(self, arms: list[Arm], moments: CellMoments) -> list[ArmsTest]:
-        pairs = [TwoArms(arms[t], arms[c], moments.get((t, c))) for t, c in self.comparisons]
-        if not self.relative:
-            return [pair.contrast() for pair in pairs]
-        if self.tests_contrasts:
-            return [
-                pair.contrast(null) for pair, null in zip(pairs, self.null[self.index], strict=True)
-            ]
-        return [pair.lift() for pair in pairs]
 
     @cached_property
     def _linearised(self) -> list[LeastSquares]:
@@ -245,44 +168,5 @@ class BoundMeans(BoundArms):
         return solvers
 
 
-class BoundWelchAnova(BoundMeans):
-    """All the arms at once."""
-
-    def kernel(self, draws: Draws) -> Kernel | None:
-        return BoundArms.kernel(self, draws)
-
-    def residuals(self) -> list[Influence]:
-        raise self._lacking("residuals")
-
-    def _distribution(self, side: Array) -> ReferenceDistribution:
-        return FisherF(side, np.full(len(side), len(self.arms) - 1))
-
-    def _pairs(self) -> list[Comparison]:
-        return [tuple(range(len(self.arms)))]
-
-    def error_shape(self) -> None:
-        return None
-
-    def _pivot(self) -> None:
-        return None
-
-    def _compare(self, arms: list[Arm], moments: CellMoments) -> list[ArmsTest]:
-        return [welch_anova(arms)]
-
-
 def _as_arms(cells: list[Cell], moments: CellMoments) -> list[Arm]:
     return [Arm(moments[i,], cell.shift) for i, cell in enumerate(cells)]
-
-
-def _joined(tests: list[ArmsTest]) -> Estimates:
-    return Estimates.concatenate([test.estimates for test in tests], axis=1)
-
-
-def _cell_influence(cell: Cell, tests: list[tuple[Array, Array]]) -> Influence:
-    """From the index and the loadings of each comparison that the cell is in."""
-    index, loadings = (np.concatenate(parts, axis=-1) for parts in zip(*tests, strict=True))
-    variables, hypotheses = cell.by_row[RATIOS], np.arange(len(index))
-    blocks = [np.zeros((len(index), len(variable))) for variable in variables]
-    for block, weights in zip(blocks, loadings[:, 0], strict=True):
-        block[hypotheses, hypotheses % block.shape[1]] = weights  # each on its own metric
-    return Influence(index, cell.rows, variables, np.hstack(blocks))

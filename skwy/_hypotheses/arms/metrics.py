@@ -11,13 +11,12 @@ import numpy as np
 
 from skwy._data.column import read_numbers, read_outcome
 from skwy._data.sample import Sample
+from skwy._data.summed import Columns
 from skwy._kernels.arm_sums import Ratio
 from skwy._kernels.sums import Summand, by_unit
 from skwy._utils.arrays import dot, reciprocal
 from skwy._utils.typing import Array
 
-#: A column, or a numerator and a denominator.
-Columns = tuple[str, ...]
 Key = TypeVar("Key")
 
 

@@ -1,0 +1,220 @@
+"""Differences in means and in ratios, for arms whose moments were summed where the data are."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from itertools import product
+
+import numpy as np
+
+from skwy._data.summed import Columns, Combination, Product, SummedSample, Survey, Variable
+from skwy._hypotheses.arms.layout import ArmsHypothesis
+from skwy._hypotheses.arms.moments import BoundMoments, CellMoments, Metrics
+from skwy._hypotheses.info import Caution
+from skwy._kernels.arm_shapes import ArmUnits
+from skwy._kernels.arm_sums import DENOMINATORS, RATIOS
+from skwy._kernels.arm_tests import Arm
+from skwy._kernels.error_shape import ErrorShape
+from skwy._procedures.pivots import Pivot
+from skwy._utils.typing import Array
+
+#: A centre may be this many standard deviations from a cell's mean. That costs a variance four of
+#: its sixteen digits, and a third moment six.
+_FURTHEST_CENTRE = 100
+#: Where the terms of a variance are this many times its size, as when covariates explain nearly all
+#: of a metric, those of the third moment cancel to about eight digits.
+_MOST_CANCELLED = 1e5
+#: An estimate of this skewness doubles a one-sided error rate of 0.005, by Edgeworth's expansion
+#: P(t < -c) = Φ(-c) + γ (2c² + 1) φ(c) / 6.
+_HARMFUL_SKEWNESS = 0.15
+#: A mean within this many standard errors of 0 may well be that of a metric with both signs.
+_CLEARLY_POSITIVE = 4
+
+
+class BoundSummedMeans(BoundMoments):
+    """Binding only plans the sums, so that all the hypotheses of a family share one query."""
+
+    def __init__(
+        self,
+        hypothesis: ArmsHypothesis,
+        sample: SummedSample,
+        metrics: Metrics,
+        covariates: list[list[Columns]],
+        relative: bool,
+    ) -> None:
+        super().__init__(hypothesis, sample, metrics, covariates, relative)
+        self.table, self.columns = sample.X, [columns for _, columns in metrics]
+        self._in_an_arm, n_covariates = np.concatenate(self.cell_rows), max(map(len, covariates))
+        variables, shifts = [], []
+        for metric, each in zip(self.columns, covariates, strict=True):
+            needs = self._with_gaps(metric)
+            ratios = [self._ratio(columns, needs) for columns in [metric, *each]]
+            # A metric with fewer covariates gets some that are 1 - 1 = 0.
+            nothing = Variable(needs), Variable(needs, centres=(1.0,)), np.ones(len(self.cell_rows))
+            ratios += [nothing] * (n_covariates - len(each))
+            variables.append([Variable(needs)] * 2 + [v for d, y, _ in ratios for v in (d, y)])
+            shifts.append([shift for _, _, shift in ratios])
+        #: The numbers of the variables of `arm_sums`, as metrics × variables.
+        self.variables = np.array([[self.table.number(v) for v in each] for each in variables])
+        self.shifts: Array = np.transpose(shifts, (2, 0, 1))  # cells × metrics × ratios
+
+        self._products = {"moments": _products(self.variables, 2)}
+        if self.table.has_higher_moments:
+            denominators = self.variables[:, DENOMINATORS][:, :1]
+            self._products |= {
+                "cubes": _products(self.variables[:, RATIOS], 3),
+                "d²": _products(denominators, 2),
+                "d⁴": _products(denominators, 4),
+                "events": [(number,) for metric in self.columns for number in self._events(metric)],
+            }
+        for products in self._products.values():
+            self.table.plan(products)
+
+    def error_shape(self) -> ErrorShape | None:
+        return super().error_shape() if self.table.has_higher_moments else None
+
+    @cached_property
+    def _sums(self) -> dict[str, Array]:
+        """For each kind of product, cells × metrics × its products."""
+        sums = {}
+        for kind, products in self._products.items():
+            by_group = self.table.sums(products).reshape(
+                len(self.columns), -1, len(self.table.sizes)
+            )
+            sums[kind] = np.array([by_group[..., groups].sum(axis=-1) for groups in self.cell_rows])
+        return sums
+
+    @cached_property
+    def _moments(self) -> CellMoments:
+        shape = 1, *self.variables.shape, -1
+        return {(i,): sums.reshape(shape) for i, sums in enumerate(self._sums["moments"])}
+
+    @cached_property
+    def _arms(self) -> list[Arm]:
+        return [Arm(self._moments[i,], shift) for i, shift in enumerate(self.shifts)]
+
+    def _pivot(self) -> Pivot | None:
+        pivot = super()._pivot()  # which plans another pass, if some cubes have lost their digits
+        return super()._pivot() if self.table.run_plan() else pivot
+
+    def _cubes(self, cell: int) -> Callable[[Array], Array] | None:
+        return partial(self._influence_cubes, cell) if self.table.has_higher_moments else None
+
+    def _influence_cubes(self, cell: int, loadings: Array) -> Array:
+        """Σψ³ = Σ aᵢ aⱼ aₖ Σ vᵢ vⱼ vₖ for ψ = Σ aᵢ vᵢ. Where that cancels, ψ³ itself is summed."""
+        a = loadings[:, 0]
+        moments = self._sums["cubes"][cell].reshape(-1, len(a), len(a), len(a))
+        cubes = np.einsum("im,jm,km,mijk->m", a, a, a, moments)
+        variance, terms = self._arms[cell].variance(loadings)
+        for metric in np.flatnonzero(terms > _MOST_CANCELLED * variance):
+            numbers, weights = self.variables[metric, RATIOS].tolist(), a[:, metric].tolist()
+            psi = Combination(tuple(numbers), tuple(weights))
+            cube = (self.table.number(psi, in_covariance=False),) * 3
+            self.table.plan([cube])
+            if self.table.is_known(cube):
+                cubes[metric] = self.table.sums([cube])[0, self.cell_rows[cell]].sum()
+        return cubes
+
+    def _units(self, cell: int) -> ArmUnits:
+        d2, d4, events = (self._sums[kind][cell] for kind in ("d²", "d⁴", "events"))
+        return ArmUnits(d2[:, 0], d4[:, 0], events.min(axis=1))
+
+    def _variables_by_row(self, cell: int) -> tuple[Array, list[Array]]:
+        stand_ins, groups = self.table.stand_in_rows, self.cell_rows[cell]
+        rows = np.arange(stand_ins[0].size).reshape(stand_ins.shape[1:])[groups].ravel()
+        of_cell = stand_ins[:, groups].reshape(len(stand_ins), -1)
+        return rows, [of_cell[numbers] for numbers in self.variables[:, RATIOS].T]
+
+    def _with_gaps(self, columns: Columns) -> frozenset[str]:
+        surveys, sizes = self.table.surveys, self.table.sizes
+        return frozenset(name for name in columns if (surveys[name,].n < sizes).any())
+
+    def _ratio(self, columns: Columns, needs: frozenset[str]) -> tuple[Variable, Variable, Array]:
+        """d and y of a metric or covariate, as in `arm_sums`, and each cell's shift."""
+        survey = self.table.surveys[columns]
+        shifts = _centres([survey.pooled(groups) for groups in self.cell_rows])
+        by_group = np.full(len(self.table.sizes), shifts[0])
+        for groups, shift in zip(self.cell_rows, shifts, strict=True):
+            by_group[groups] = shift
+        centres = tuple(by_group.tolist())
+        if len(columns) == 2:  # a covariate that is missing becomes 0 / 0
+            needs |= self._with_gaps(columns)
+            return Variable(needs, columns[1]), Variable(needs, *columns, centres), shifts
+        fill = None
+        if not self._with_gaps(columns) <= needs:  # one that is a column takes the mean of the rest
+            fill = float(np.nan_to_num(survey.pooled(self._in_an_arm).mean))
+        return Variable(needs), Variable(needs, columns[0], None, centres, fill), shifts
+
+    def _events(self, metric: Columns) -> list[int]:
+        """Indicators that a row differs from each value that most rows might have.
+
+        To find the most frequent value, an engine would hold every value in memory. So the
+        candidates are 0, the two extremes, and the whole number nearest to the mean.
+        """
+        survey = self.table.surveys[metric].pooled(self._in_an_arm)
+        whole = np.round(survey.mean)
+        candidates = np.array([0, survey.least, survey.greatest, whole])
+        # A value that half the rows of a group have is within half their range of their mean.
+        groups, each = self.table.surveys[metric], candidates[:, None]
+        is_within = (groups.least <= each) & (each <= groups.greatest)
+        is_near = np.abs(each - groups.mean) <= (groups.greatest - groups.least) / 2
+        candidates = np.nan_to_num(np.where((is_within & is_near).any(axis=1), candidates, whole))
+        y, d = (*metric, None)[:2]
+        indicators = [
+            Variable(self._with_gaps(metric), y, d, (value,), is_indicator=True)
+            for value in candidates.tolist()
+        ]
+        return [self.table.number(each, in_covariance=False) for each in indicators]
+
+    def _cautions(self) -> list[Caution]:
+        if self.table.has_higher_moments:
+            return super()._cautions()
+        is_mean = np.array([len(columns) == 1 for columns in self.columns])
+        skewness = [_least_skewness(*(self._arms[c] for c in pair)) for pair in self.comparisons]
+        is_skewed = (is_mean & (np.array(skewness) > _HARMFUL_SKEWNESS)).ravel()
+        positions = np.flatnonzero(is_skewed & self.observed.estimable).tolist()
+        message = (
+            "The arms of {names} are unequal, and unless those metrics can be negative, their "
+            "means and variances show them to be skewed. Their p-values may then be far too small "
+            "on one side, and Aggregates lack the third moments to correct that. Fit WestfallYoung "
+            "on the rows, or on a lazy frame of them."
+        )
+        own = [Caution("unknown-skew", message, positions)] if positions else []
+        return super()._cautions() + own
+
+
+def _products(variables: Array, degree: int) -> list[Product]:
+    """For each metric in turn, the products of `degree` of its variables, in every order."""
+    return [factors for each in variables.tolist() for factors in product(each, repeat=degree)]
+
+
+def _centres(cells: list[Survey]) -> Array:
+    """A value near each cell's mean. Cells share one where they can, which keeps the query short.
+
+    A cell's standard deviation is at least its range over √(2n). So a constant cell gets its own
+    value, and becomes exactly 0. A cell without values takes any centre.
+    """
+    means = np.array([cell.mean for cell in cells])
+    reach = np.array([_FURTHEST_CENTRE * (c.greatest - c.least) / np.sqrt(2 * c.n) for c in cells])
+    centres = np.full(len(cells), np.nan)
+    for cell in np.argsort(reach):  # the most demanding first
+        if np.isnan(centres[cell]) and np.isfinite(means[cell]):
+            centres[np.isnan(centres) & ~(np.abs(means - means[cell]) > reach)] = means[cell]
+    return np.nan_to_num(centres)
+
+
+def _least_skewness(treated: Arm, control: Arm) -> Array:
+    """The least size of each difference's skewness that the arms' means and variances allow.
+
+    For y ≥ 0, Cauchy and Schwarz give E y³ ≥ (E y²)² / E y. So its skewness is at least v - 1 / v,
+    where v is its standard deviation over its mean. For a share that is exact, whatever its sign.
+    """
+    n1, n0 = treated.n_units[0], control.n_units[0]
+    n, gap = n1 + n0, treated.minus(control)[0, :, 0]
+    mean = control.means[0, :, 0] + gap * n1 / n
+    within = sum(arm.scatter(np.zeros(1))[0, :, 0, 0] for arm in (treated, control))
+    variance = within / n + gap**2 * n1 * n0 / n**2
+    v = np.sqrt(variance) / mean
+    is_positive = (v > 1) & (np.sqrt(n) / v > _CLEARLY_POSITIVE)
+    is_share = np.isclose(variance, mean * (1 - mean), rtol=1e-3, atol=0)
+    of_values = np.where(is_positive | is_share, np.abs(v - 1 / v), 0.0)
+    return of_values * np.abs(1 / n1**2 - 1 / n0**2) / (1 / n1 + 1 / n0) ** 1.5
