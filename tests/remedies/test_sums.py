@@ -1,0 +1,88 @@
+"""Lazy frames and Aggregates that are refused or doubted are fitted once they are mended."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+
+from skwy import Aggregates, MeanDifference, QuantileDifference
+from tests.remedies.support import TRIAL, cases, drawn, follow, holm
+
+ARMS, MEDIANS = MeanDifference("arm"), QuantileDifference("arm", "a")
+ROWS = TRIAL[["arm", "a", "b"]]
+BY_ARM = ROWS.groupby("arm")
+VARIANCES = Aggregates(BY_ARM.size(), BY_ARM.mean(), variances=BY_ARM.var())
+LAZY = pl.from_pandas(ROWS).lazy()
+TEXT = LAZY.cast({"b": pl.String})
+RNG = np.random.default_rng(0)
+REVENUE = pd.DataFrame(
+    {"arm": np.arange(5000) < 500, "revenue": RNG.lognormal(size=5000) * (RNG.random(5000) < 0.05)}
+)
+
+
+def aggregates(rows, covariance=pd.DataFrame.cov):
+    arms = rows.groupby("arm")[list(rows.columns.drop("arm"))]
+    covariances = {arm: covariance(each) for arm, each in arms}
+    return Aggregates(arms.size(), arms.mean(), covariances=covariances)
+
+
+def named(level):
+    counts, means, variances = (
+        figures.rename_axis(level) for figures in (BY_ARM.size(), BY_ARM.mean(), BY_ARM.var())
+    )
+    return Aggregates(counts, means, variances=variances)
+
+
+def first_b_is(value):
+    is_first = pl.int_range(pl.len()) == 0
+    return LAZY.with_columns(b=pl.when(is_first).then(value).otherwise("b"))
+
+
+# pandas takes each covariance from the rows that have both columns: here, the largest values.
+PAIRWISE = ROWS.assign(b=ROWS.a.where(ROWS.a.abs() > 2) + ROWS.b / 10)
+
+SUMS = {
+    "quantiles of Aggregates": (
+        "Fit the rows themselves",
+        drawn(MEDIANS, None, aggregates(ROWS)),
+        drawn(MEDIANS, None, ROWS),
+    ),
+    "an index without the variant's name": (
+        "Name its levels after the variant and the subgroups, with rename_axis",
+        holm(ARMS, named("group")),
+        holm(ARMS, named("arm")),
+    ),
+    "draws from variances": (
+        "Give the Aggregates covariances=, or use HolmAdjuster without a resampler",
+        drawn(ARMS, None, VARIANCES),
+        drawn(ARMS, None, aggregates(ROWS)),
+        holm(ARMS, VARIANCES),
+    ),
+    "covariances from different rows": (
+        "Compute all its entries from the same rows",
+        lambda: aggregates(PAIRWISE),
+        lambda: holm(ARMS, aggregates(PAIRWISE.dropna()))(),
+    ),
+    "unknown skew": (
+        "Fit WestfallYoung on the rows, or on a lazy frame of them",
+        drawn(ARMS, None, aggregates(REVENUE)),
+        drawn(ARMS, None, REVENUE),
+        drawn(ARMS, None, pl.from_pandas(REVENUE).lazy()),
+    ),
+    "text in a lazy frame": (
+        "Convert it in the query, or leave the column out",
+        holm(ARMS, TEXT),
+        holm(ARMS, TEXT.cast({"b": pl.Float64})),
+        holm(ARMS, TEXT.drop("b")),
+    ),
+    "an infinite value in a lazy frame": (
+        "Correct it, or set it to null",
+        holm(ARMS, first_b_is(np.inf)),
+        holm(ARMS, first_b_is(3.0)),
+        holm(ARMS, first_b_is(None)),
+    ),
+}
+
+
+@cases(SUMS)
+def test_sums(case):
+    follow(*case)
