@@ -156,7 +156,7 @@ class _Float32:
         error = (min(n_rows, _ROWS_AT_A_TIME) + len(self.runs) + 8) * 2.0**-24
         low, high = ((thresholds + shift).astype(np.float32) for shift in (-error, error))
         # Long rows make the product the cost, and it is quicker on large pieces.
-        size = CACHE if len(self.runs) == 1 else 4 * CACHE
+        size = 3 * CACHE // 2 if len(self.runs) == 1 else 4 * CACHE
         self.scan = Scan(low, high, lambda keys: keys - np.float32(2 * error), size)
 
     @staticmethod

@@ -63,6 +63,10 @@ class Scan:
                 largest = np.full_like(best, -np.inf)
                 for rows in _from_the_end(len(keys), n_hypotheses - chunk.stop):
                     rival, top = self.rival(best), keys[rows].max(axis=0)
+                    # Where an earlier score beats the run's observed ones, only its top matters.
+                    is_outdone = rival > self.high[0, chunk.start + rows.start]
+                    near_top = np.minimum(self.rival(top), top)
+                    rival = np.where(is_outdone, np.maximum(rival, near_top), rival)
                     some, draws = _narrowed(keys[rows], top >= rival)
                     is_rival = some >= (rival if draws is None else rival[draws])
                     records.add(is_rival, rows.start, draws, chunk, arrays)
@@ -130,9 +134,9 @@ def _narrowed(keys: Array, matters: Array) -> tuple[Array, Array | None]:
 
 
 def _from_the_end(length: int, n_seen: int) -> Iterator[slice]:
-    """Runs no longer than all that was seen before, so that each holds about one rival a draw."""
+    """Runs that grow with what was seen before, so that each holds few rivals in a draw."""
     while length:
-        size = min(max(n_seen, 1), length)
+        size = min(max(7 * n_seen, 1), length)
         yield slice(length - size, length)
         length, n_seen = length - size, n_seen + size
 
