@@ -57,26 +57,30 @@ class Scan:
         marginal = np.zeros(self.low.shape, np.int64)
         *doubtful, records = found = [_Found() for _ in range(n_thresholds + 1)]
         best = np.full(n_draws, -np.inf, self.low.dtype)
+        are_one = ((self.low == self.low[:, :1]) & (self.high == self.high[:, :1])).all(axis=1)
         with rows_of(n_draws):
             for chunk in reversed(list(chunks(n_hypotheses, self.size // n_draws))):
                 keys, *_ = arrays = keys_of(chunk)
                 largest = np.full_like(best, -np.inf)
                 for rows in _from_the_end(len(keys), n_hypotheses - chunk.stop):
                     rival, top = self.rival(best), keys[rows].max(axis=0)
-                    # Where an earlier score beats the run's observed ones, only its top matters.
-                    is_outdone = rival > self.high[0, chunk.start + rows.start]
-                    near_top = np.minimum(self.rival(top), top)
-                    rival = np.where(is_outdone, np.maximum(rival, near_top), rival)
+                    if chunk.stop == n_hypotheses:  # later on, rivals are few in any case
+                        # A draw that counts for the whole run already needs only the run's top.
+                        counts = rival > self.high[0, chunk.start + rows.start]
+                        near_top = np.minimum(self.rival(top), top)
+                        rival = np.where(counts, np.maximum(rival, near_top), rival)
                     some, draws = _narrowed(keys[rows], top >= rival)
                     is_rival = some >= (rival if draws is None else rival[draws])
                     records.add(is_rival, rows.start, draws, chunk, arrays)
                     best, largest = np.maximum(best, top), np.maximum(largest, top)
-                for row, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
-                    some, draws = _narrowed(keys, largest >= low[chunk].min())
-                    reaches = some >= _column(high[chunk])
+                for row, is_one in enumerate(are_one):
+                    # NumPy compares with one number faster than with a column of them.
+                    at = (row, 0) if is_one else (row, chunk, None)
+                    some, draws = _narrowed(keys, largest >= self.low[at].min())
+                    reaches = some >= self.high[at]
                     marginal[row, chunk] = count_true(reaches)
                     if self.low is not self.high:
-                        reaches ^= some >= _column(low[chunk])
+                        reaches ^= some >= self.low[at]
                         doubtful[row].add(reaches, 0, draws, chunk, arrays)
                 if sum(each.size for each in found) > most_doubts:
                     return None
@@ -139,8 +143,3 @@ def _from_the_end(length: int, n_seen: int) -> Iterator[slice]:
         size = min(max(7 * n_seen, 1), length)
         yield slice(length - size, length)
         length, n_seen = length - size, n_seen + size
-
-
-def _column(thresholds: Array) -> Array:
-    """One number where they are all the same, which NumPy compares with faster."""
-    return thresholds[0] if (thresholds == thresholds[0]).all() else thresholds[:, None]
