@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skwy._engine.family import Family, check_hypotheses
-from skwy._engine.pairing import draw_request, read_sample, settle_resampler
+from skwy._engine.pairing import choose_resampler, draw_request, read_sample, settle_resampler
 from skwy._estimators.adjuster import Adjuster
 from skwy._parallel.capture import replay
 from skwy._resampling.multiplier import MultiplierBootstrap
@@ -60,8 +60,9 @@ def read_pilot(adjuster: Adjuster, X: Data, y: Data, groups: Data) -> Pilot:
     adjuster._check_parameters()
     hypotheses = adjuster._listed()
     check_hypotheses(hypotheses)
-    sample = read_sample(X, y, groups, None, hypotheses, adjuster.resampler)
-    resampler, sample = adjuster._resampler(hypotheses, sample)
+    resampler = MultiplierBootstrap() if adjuster.resampler is None else adjuster.resampler
+    sample = read_sample(X, y, groups, None, hypotheses, resampler)
+    _, sample = choose_resampler(resampler, hypotheses, sample)  # for its clusters
     family = Family(hypotheses, sample, for_tests=True)
     try:
         _, family = settle_resampler(MultiplierBootstrap(), family, is_default=False)
@@ -71,7 +72,7 @@ def read_pilot(adjuster: Adjuster, X: Data, y: Data, groups: Data) -> Pilot:
         raise DesignError(
             f"PowerAnalysis cannot plan for all of {listing(family.names, 5)}. It needs estimates "
             "with influence values, such as MeanDifference, Regression, a fitted model or "
-            "Estimate(influence=...). Quantiles, F tests and bare p-values have none."
+            "Estimate(influence=...). Quantiles, F tests, bare p-values and cov='hac' have none."
         ) from error
     family.warn(is_permuted=False)
     replay(family.caught)
@@ -81,7 +82,8 @@ def read_pilot(adjuster: Adjuster, X: Data, y: Data, groups: Data) -> Pilot:
     if not tested.any():
         raise ValueError(f"The pilot data can estimate none of {listing(family.names, 5)}.")
     # Draws calibrate a test to its estimate's real spread. Without them, the model has its say.
-    stderr = (observed.estimates.stderr[0] if resampler is None else spread)[tested]
+    makes_draws = adjuster._is_joint or adjuster.resampler is not None
+    stderr = (spread if makes_draws else observed.estimates.stderr[0])[tested]
     # A lift θ is tested by a contrast whose mean is (θ - null) times the control's mean.
     baseline = np.ones(family.size) if observed.pivot is None else observed.pivot.baseline
     compares = family.repeat([any((info.terms or {}).values()) for info in family.infos])
