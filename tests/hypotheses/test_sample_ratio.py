@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.base import clone
 
-from skwy import HolmAdjuster, SampleRatio
+from skwy import Aggregates, HolmAdjuster, SampleRatio
 
 
 def arms(**counts):
@@ -54,6 +54,24 @@ def test_groups_are_counted_in_place_of_rows():
     assert_allclose(fitted.pvalues_, stats.chisquare([50, 60]).pvalue)
     with pytest.raises(ValueError, match="7 of the groups are in several arms"):
         SampleRatio("variant")(frame, groups=np.arange(420) % 7)
+
+
+@pytest.mark.parametrize("engine", ["duckdb", "polars"])
+def test_a_lazy_frame_is_counted_where_it_is(engine):
+    module = pytest.importorskip(engine)
+    frame = pd.DataFrame({"variant": ["a"] * 40 + ["b"] * 50 + [None] * 9, "spend": 1.0})
+    lazy = module.from_df(frame) if engine == "duckdb" else module.from_pandas(frame).lazy()
+    check = SampleRatio("variant", {"a": 4, "b": 4, "c": 1})
+    assert_is_scipys(check(lazy), [40, 50, 0], [4, 4, 1])
+    with pytest.raises(ValueError, match="groups needs its rows"):
+        check(lazy, groups=np.arange(99))
+
+
+def test_aggregates_are_added_up_over_segments():
+    index = pd.MultiIndex.from_product([["a", "b"], ["new", "old"]], names=["variant", "segment"])
+    ones = pd.DataFrame({"spend": 1.0}, index=index)
+    sums = Aggregates(pd.Series([10, 30, 25, 35], index=index), ones, variances=ones)
+    assert_is_scipys(SampleRatio("variant")(sums), [40, 60], [1, 1])
 
 
 def test_a_single_arm_needs_the_planned_ones_named():

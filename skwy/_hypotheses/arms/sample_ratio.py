@@ -10,6 +10,8 @@ from scipy import special
 
 from skwy._data.column import read_arms
 from skwy._data.sample import Sample
+from skwy._data.sources import is_summed, summed_table
+from skwy._data.summed import SummedSample
 from skwy._hypotheses.base import Hypothesis
 from skwy._hypotheses.estimate import TestResult
 from skwy._hypotheses.info import HypothesisInfo
@@ -51,7 +53,8 @@ class SampleRatio(Hypothesis):
         Parameters
         ----------
         X, y : array-like
-            The data. The column is looked up in y, then in X.
+            The data. The column is looked up in y, then in X. A lazy frame is counted by its own
+            engine, and :class:`Aggregates` give their counts.
         groups : array-like, optional
             A cluster label for each row. Clusters are then counted in place of rows.
 
@@ -60,7 +63,11 @@ class SampleRatio(Hypothesis):
         object
             With `statistic`, Σ (observed - expected)² / expected, and `pvalue`.
         """
-        counts, shares = self._with_shares(self._counts(Sample(X, y, groups)))
+        if is_summed(X):
+            by_arm = self._summed_counts(X, is_alone=y is None and groups is None)
+        else:
+            by_arm = self._counts(Sample(X, y, groups))
+        counts, shares = self._with_shares(by_arm)
         expected = counts.sum() * shares / shares.sum()
         statistic = float(((counts - expected) ** 2 / expected).sum())
         pvalue = float(special.chdtrc(len(counts) - 1, statistic))
@@ -79,6 +86,15 @@ class SampleRatio(Hypothesis):
                 )
         levels = column.levels or ()
         return dict(zip(levels, np.bincount(arms, minlength=len(levels)), strict=True))
+
+    def _summed_counts(self, X: Data, *, is_alone: bool) -> dict[Any, int]:
+        sample = SummedSample(summed_table(X))
+        if not is_alone:
+            raise sample.X.refusal("A check with y or groups")
+        sample.survey([str(self.variant)], [])
+        column = sample.read(str(self.variant), read_arms)  # with an entry for each group of rows
+        arms = enumerate(column.levels or ())
+        return {arm: sample.X.sizes[column.values == number].sum() for number, arm in arms}
 
     def _with_shares(self, counts: dict[Any, int]) -> tuple[Array, Array]:
         """The counts and the shares of the expected arms."""
