@@ -3,7 +3,14 @@
 import argparse
 import warnings
 
-from tests.benchmarks import races  # noqa: F401  (which fills RACES)
+from tests.benchmarks import (  # noqa: F401  (which fill RACES)
+    features,
+    fitted_models,
+    planning,
+    races,
+    regressions,
+    scores,
+)
 from tests.benchmarks.harness import RACES, Unavailable, megabytes, seconds
 from tests.benchmarks.scaling import TABLES
 

@@ -4,7 +4,16 @@ import argparse
 import time
 from importlib import import_module
 
-GROUPS = ["wyoung", "methods", "hard_cases", "stopping", "selection", "models", "experiments"]
+GROUPS = [
+    "hard_cases",
+    "wyoung",
+    "methods",
+    "selection",
+    "models",
+    "experiments",
+    "stopping",
+    "planning",
+]
 
 
 def show_row(figure, measured, error, target):
