@@ -36,9 +36,10 @@ def with_normal_scores(observed: Observed) -> Observed:
     pivot, estimates = observed.pivot, observed.estimates
     with np.errstate(all="ignore"):
         z = pivot.z(pivot.null)
+        # The null is moved to where (value - null) / stderr is z. Draws stay centred at the value.
+        moved = observed.value - z * estimates.stderr[0]
     applies = pivot.applies & np.isfinite(z) & observed.estimable
-    # The null is moved to where (value - null) / stderr is z. Draws stay centred at the value.
-    null = np.where(applies, observed.value - z * estimates.stderr[0], observed.null)
+    null = np.where(applies, moved, observed.null)
     estimates = estimates._replace(df=np.where(applies, np.inf, estimates.df))
     return replace(observed, null=null, estimates=estimates, skew_correction="normal score")
 

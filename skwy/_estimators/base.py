@@ -42,7 +42,8 @@ class ResamplingEstimator(BaseEstimator, ABC):
         Parameters
         ----------
         X : array-like, DataFrame or sparse matrix of shape (n_samples, n_features)
-            The data. It is never changed.
+            The data. It is never changed. For means and ratios of arms, it may also be a lazy
+            frame, such as a DuckDB relation, or :class:`Aggregates`.
         y : array-like or DataFrame, optional
             The target or the outcomes. Rows are matched with X by position, not by index.
         groups : array-like of shape (n_samples,), optional

@@ -5,6 +5,7 @@ Each function yields the rows of a table, the header first.
 
 import skwy
 from tests.benchmarks.harness import DRAWS, megabytes, seconds
+from tests.benchmarks.lazy import databases
 from tests.benchmarks.workloads import clustered_trial, experiment, features, fitting, wellness
 
 
@@ -95,4 +96,4 @@ def _within(work, used, limit):
     return work, f"{used:,.0f} MB", f"{limit:,.0f} MB" + ("" if used <= limit else " (missed)")
 
 
-TABLES = {table.__name__: table for table in (growth, users, memory, workers)}
+TABLES = {table.__name__: table for table in (growth, users, memory, workers, databases)}

@@ -250,3 +250,11 @@ def test_a_metric_with_two_labels(users):
     assert_allclose(
         test.pvalues_, stats.ttest_ind(treated, control, equal_var=False, alternative="less").pvalue
     )
+
+
+def test_arms_that_are_each_constant_raise_no_warning_of_numpy():
+    arm = np.repeat([0, 1], [50, 60])
+    users = pd.DataFrame({"arm": arm, "step": 2.0 * arm, "other": np.arange(110.0) % 7})
+    test = WestfallYoung(MeanDifference("arm"), MultiplierBootstrap(), random_state=0).fit(users)
+    assert test.estimates_[0] == 2
+    assert np.isnan(test.adjusted_pvalues_).tolist() == [True, False]

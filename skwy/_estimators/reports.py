@@ -1,0 +1,196 @@
+"""What a fitted adjuster shows: its tables, simultaneous intervals and plots."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, ClassVar, Literal, get_args
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from skwy._engine.corrections import invert, with_normal_scores
+from skwy._engine.run import Resampled
+from skwy._estimators import plots
+from skwy._estimators.base import ResamplingEstimator
+from skwy._procedures.distributions import normal_equivalent
+from skwy._procedures.monitoring import MonitoredT
+from skwy._procedures.pvalues import adjust
+from skwy._procedures.statistics import Observed
+from skwy._resampling.base import Resampler
+from skwy._resampling.monitoring import SequentialMonitoring
+from skwy._utils.checks import as_names, check_flags, check_option
+from skwy._utils.typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PlotKind = Literal["intervals", "pvalues", "null", "monitoring"]
+
+
+class AdjusterReports(ResamplingEstimator):
+    adjusted_pvalues_: Array
+    resampler_: Resampler | None
+    hypothesis_names_: Array
+
+    # What a fit keeps for its tables, intervals and plots. It holds none of the data.
+    _observed: Observed
+    _tested: Observed  # as it was compared with the draws
+    _weights: Array | None
+    _resampled: Resampled | None
+    _alpha: float
+    _descriptions: dict[str, list]  # each hypothesis's outcome, term and subgroup
+    _details: dict[str, Array]
+    _support: Array | None  # None if no hypothesis is about a column of X
+
+    #: Whether hypotheses are compared by their p-values, or else by their t statistics.
+    _by_pvalue: ClassVar[bool] = True
+    #: Whether it controls the family-wise error rate, as simultaneous intervals do.
+    _has_intervals: ClassVar[bool] = False
+
+    def summary(self, compare: Iterable[str] = (), *, details: bool = False) -> pd.DataFrame:
+        """The results as a table.
+
+        Parameters
+        ----------
+        compare : list of str, default=()
+            Methods of :func:`adjust_pvalues`. Each adds a column, from the models' own p-values.
+        details : bool, default=False
+            Whether to add `lower` and `upper`, where there are simultaneous intervals, and
+            `warning`, the codes of `warnings_`. Comparisons of arms also get `control_value`,
+            `treated_value`, `n_control` and `n_treated`, and instruments `first_stage_f`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by name, with `estimate`, `stderr`, `statistic`, `n_obs`, `pvalue`,
+            `adjusted_pvalue` and `rejected`. With draws it also has `resampled_pvalue`, and
+            `mc_error`, the Monte Carlo standard error of a p-value the size of the adjusted one.
+            `outcome`, `term` and `subgroup` come first, where they are known.
+        """
+        check_is_fitted(self)
+        adjusted, draws = self.adjusted_pvalues_, self._resampled
+        n_obs = self._observed.estimates.n_obs[0]
+        columns = {
+            **self._descriptions,
+            "estimate": self.estimates_,
+            "stderr": self.stderrs_,
+            "statistic": self.statistics_,
+            "n_obs": n_obs.astype(int) if (n_obs == n_obs.round()).all() else n_obs,
+            "pvalue": self.pvalues_,
+            "adjusted_pvalue": adjusted,
+            "rejected": self.rejected_,
+        }
+        if draws is not None:
+            variance = adjusted * (1 - adjusted) * (not draws.exact) / max(draws.counts.n_draws, 1)
+            columns |= {"resampled_pvalue": draws.pvalues, "mc_error": np.sqrt(variance)}
+        for method in as_names(compare):
+            columns[method] = adjust(self.pvalues_, method, alpha=self._alpha)
+        check_flags(details=details)
+        if details:
+            if self._has_intervals and not np.isnan(self.estimates_).all():
+                intervals = self._intervals(self._alpha)
+                columns |= {name: ends.to_numpy() for name, ends in intervals.items()}
+            columns |= self._details | {"warning": self._warning_codes()}
+        return self._table(columns)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """How the draws behaved.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by name, with `pvalue`, `resampled_pvalue` and `adjusted_pvalue`;
+            `null_rejection_rate`, the share of draws with a p-value of at most `alpha`, which is
+            near `alpha` when the model and the resampler agree; `failed_draws`; and `n_obs_min`,
+            `n_obs_mean` and `n_obs_max` over the draws.
+        """
+        draws = self._draws_for("diagnostics()")
+        least, total, greatest = draws.by_hypothesis(draws.counts.n_obs[:, draws.reducer.order])
+        columns = {
+            "pvalue": self.pvalues_,
+            "resampled_pvalue": draws.pvalues,
+            "adjusted_pvalue": self.adjusted_pvalues_,
+            "null_rejection_rate": draws.rejection_rates,
+            "failed_draws": draws.counts.failed,
+            "n_obs_min": least,
+            "n_obs_mean": total / max(draws.counts.n_draws, 1),
+            "n_obs_max": greatest,
+        }
+        return self._table(columns)
+
+    def plot(self, kind: PlotKind = "intervals", ax: "Axes | None" = None) -> "Axes":
+        """Draw the results. This needs matplotlib.
+
+        Parameters
+        ----------
+        kind : {"intervals", "pvalues", "null", "monitoring"}, default="intervals"
+            Estimates with simultaneous intervals (Bonferroni's, for :class:`FDRAdjuster`); raw
+            against adjusted p-values; the null distribution of the most extreme statistic, with
+            the observed ones marked; or the boundary of :class:`SequentialMonitoring`, with
+            today's statistics. Features without estimates get the second in place of the first.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        check_option("kind", kind, get_args(PlotKind))
+        table, alpha = self.summary(), self._alpha
+        if kind == "intervals" and self._support is not None and self._lacks_estimates:
+            kind = "pvalues"  # F tests and bare p-values have no intervals
+        if kind == "intervals":
+            return plots.intervals(
+                table.join(self._intervals(alpha)), self._observed.reported_null, alpha, ax
+            )
+        if kind == "pvalues":
+            return plots.pvalues(table, alpha, ax)
+        if kind == "monitoring":
+            if not isinstance(self.resampler_, SequentialMonitoring):
+                raise ValueError("plot('monitoring') needs a fit under SequentialMonitoring.")
+            tested, critical = self._interval_test(alpha)
+            assert isinstance(tested.distribution, MonitoredT)
+            table["observed"] = normal_equivalent(tested.score, tested.df)
+            table["critical"] = normal_equivalent(critical, tested.df)
+            return plots.monitoring(
+                table, tested.distribution.share[0], self.resampler_.horizon, alpha, ax
+            )
+        draws = self._draws_for("plot(kind='null')")
+        table["observed"] = draws.reducer.observed_on_common_scale()
+        maxima = draws.reducer.maxima(draws.counts)
+        return plots.null(table, maxima, draws.critical_value(alpha), alpha, self._by_pvalue, ax)
+
+    def _interval_test(self, alpha: float) -> tuple[Observed, Array]:
+        """The tests that simultaneous intervals invert, and their critical scores."""
+        tested, counts = self._tested, ~np.isnan(self.adjusted_pvalues_)
+        if self._resampled and self._by_pvalue and tested.skew_correction != "normal score":
+            tested = with_normal_scores(self._observed)  # the critical value comes from no draws
+        weights = np.ones(len(tested)) if self._weights is None else self._weights
+        share = np.minimum(weights / (weights[counts].sum() or 1.0), 1.0)
+        return tested, tested.distribution.isf(self._level(alpha, share), tested.df)
+
+    def _level(self, alpha: float, share: Array) -> Array:
+        return alpha * share  # Bonferroni's
+
+    @property
+    def _lacks_estimates(self) -> bool:
+        return bool(np.isnan(self.estimates_).all() and not np.isnan(self.adjusted_pvalues_).all())
+
+    def _intervals(self, alpha: float) -> pd.DataFrame:
+        is_tested = ~np.isnan(self.adjusted_pvalues_)
+        if self._lacks_estimates:
+            raise ValueError(
+                "Bare p-values and F tests have no estimates, and so no intervals. Return "
+                "Estimate(value, stderr), or see plot('pvalues')."
+            )
+        lower, upper = np.where(
+            is_tested & ~np.isnan(self.estimates_), invert(*self._interval_test(alpha)), np.nan
+        )
+        return self._table({"lower": lower, "upper": upper})
+
+    def _draws_for(self, what: str) -> Resampled:
+        check_is_fitted(self)
+        if self._resampled is None:
+            raise ValueError(
+                f"{what} is about the draws, and this fit made none. Give it a resampler."
+            )
+        return self._resampled
