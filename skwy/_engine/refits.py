@@ -1,6 +1,7 @@
 """Refit hypotheses on each draw of a block, and line their results up with those of the data."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,10 @@ class Recorder:
         self.rows = np.full((n_draws, 5 if self.are_bare else 4, self.size), np.nan)
         #: What identifies an estimate from one draw to the next.
         self.keys = self.info.labels or self.info.names
-        self.positions = {key: position for position, key in enumerate(self.keys or [])}
+
+    @cached_property
+    def positions(self) -> dict[Any, int]:
+        return {key: position for position, key in enumerate(self.keys or [])}
 
     def fail(self, draw: int) -> None:
         self.rows[draw] = np.nan
@@ -121,8 +125,9 @@ class Recorder:
         if (drawn.are_bare_pvalues, drawn.has_stderr.all()) != (self.are_bare, self.has_stderr):
             raise ValueError("it returned another kind of result for a draw than for the data")
         fields = np.concatenate([field for field in drawn.estimates if field is not None])
-        keys = (info.labels or info.names) if len(self.positions) == self.size else None
-        if keys and keys != self.keys and (info.labels or self.positions.keys() >= set(keys)):
+        keys = info.labels or info.names
+        is_matched = bool(keys) and keys != self.keys and len(self.positions) == self.size
+        if keys and is_matched and (info.labels or self.positions.keys() >= set(keys)):
             # A draw may lack a level or a subgroup. Those estimates fail, and the others stand.
             found = [i for i, key in enumerate(keys) if key in self.positions]
             if not found:

@@ -7,6 +7,7 @@ import numpy as np
 from skwy._engine.run import Resampled
 from skwy._estimators.adjuster import FamilywiseAdjuster
 from skwy._procedures.early_stopping import is_settled
+from skwy._procedures.saddlepoint import without_saddlepoints
 from skwy._procedures.statistics import Observed
 from skwy._resampling.base import Resampler
 from skwy._utils.checks import check_option
@@ -215,4 +216,6 @@ class RomanoWolf(_JointAdjuster):
         return self.studentize == "model"
 
     def _to_be_tested(self, observed: Observed) -> Observed:
-        return observed if self.studentize == "model" else observed.without_stderrs()
+        if self.studentize == "model":
+            return observed
+        return without_saddlepoints(observed).without_stderrs()

@@ -155,7 +155,7 @@ class Builtin(Hypothesis, ABC):
             names=bound.info.names,
             n_obs=estimates.n_obs,
         )
-        estimate._pivot = observed.pivot
+        estimate._observed = observed
         return with_info(estimate, bound.info)
 
     @property

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from skwy._hypotheses.info import HypothesisInfo
 from skwy._procedures.distributions import SIDES
-from skwy._procedures.pivots import Pivot
 from skwy._procedures.statistics import Observed
 from skwy._utils.checks import check_option
 from skwy._utils.typing import Array
@@ -64,7 +63,8 @@ class Estimate:
     n_obs: ArrayLike | None = None
     influence: Any = field(default=None, repr=False)
     _info: HypothesisInfo | None = field(default=None, init=False, repr=False)
-    _pivot: Pivot | None = field(default=None, init=False, repr=False)
+    #: A built-in's own tests, so that a function around it keeps their corrections.
+    _observed: Observed | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if isinstance(self.alternative, str):

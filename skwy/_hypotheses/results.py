@@ -119,12 +119,21 @@ def _read_estimate(estimate: Estimate, data: Dataset) -> tuple[Observed, Hypothe
         null,
         has_stderr=has_stderr,
     )
-    if (pivot := estimate._pivot) is not None:
-        built, given = (pivot.estimate, pivot.stderr, pivot.null), (value, stderr, null)
-        if np.array_equal(built, given, equal_nan=True):  # a wrapper may have changed them
-            observed = replace(observed, pivot=pivot)
+    if estimate._observed is not None:
+        observed = _with_corrections(observed, estimate._observed)
     names = _names(estimate.names, estimate.value, len(value))
     return observed, replace(info, names=names)
+
+
+def _with_corrections(given: Observed, built: Observed) -> Observed:
+    """A built-in's pivot and distribution hold, unless a function has changed its result."""
+    ours, theirs = ((one.value, one.stderr, one.null) for one in (built, given))
+    if not np.array_equal(ours, theirs, equal_nan=True):
+        return given
+    given = replace(given, pivot=built.pivot)
+    if not np.array_equal(built.distribution.side, given.distribution.side):
+        return given
+    return replace(given, distribution=built.distribution, bare_pvalue=built.bare_pvalue)
 
 
 def _read_pvalues(

@@ -1,7 +1,7 @@
 """Numbered draws. What a draw holds depends on the seed, the design and its number alone."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 
 import numpy as np
@@ -42,13 +42,22 @@ class Stream:
     n_draws: int
     seed: int
     most: int = _MOST_DRAWS  # in a chunk
+    #: The chunk in which the last block ended. Slow hypotheses take it in many small blocks.
+    _unfinished: dict[int, Array] = field(default_factory=dict, init=False, compare=False)
     exact = False
 
     def chunks(self, numbers: range) -> Iterator[Array]:
         size = 1 << (min(max(_CHUNK // max(self.width, 1), 1), self.most).bit_length() - 1)
         for number in range(numbers.start // size, -(-numbers.stop // size)):
-            chunk = self.generate(generator(self.seed, number), size)
-            yield chunk[max(numbers.start - number * size, 0) : numbers.stop - number * size]
+            start, stop = max(numbers.start - number * size, 0), numbers.stop - number * size
+            if (chunk := self._unfinished.pop(number, None)) is None:
+                chunk = self.generate(generator(self.seed, number), size)
+            if stop < size:
+                self._unfinished.clear()
+                self._unfinished[number] = chunk
+                yield chunk[start:stop].copy()
+            else:
+                yield chunk[start:]
 
 
 @dataclass(frozen=True)

@@ -118,7 +118,7 @@ def product():
         fitting(None, None, X, y),
         "the bare float64 product",
         peer,
-        1 / 1.5,
+        1,
     )
 
 

@@ -194,7 +194,7 @@ def test_draws_that_vary_too_little_are_reported():
 @pytest.mark.parametrize("n_rare", [30, 500])
 def test_rare_features_that_own_the_extreme_are_named(n_rare):
     rng = np.random.default_rng(0)
-    y = np.arange(1000) < 10
+    y = np.minimum(np.arange(1000) // 10, 2)  # with two classes, the saddlepoint mends it
     X = np.column_stack([rng.normal(size=(1000, 20)), np.eye(1000)[:, :n_rare]])
     with pytest.warns(SkwyWarning, match="far stricter than Bonferroni") as caught:
         fit(None, None, X, y, n_resamples=1999)

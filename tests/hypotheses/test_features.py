@@ -23,6 +23,7 @@ from skwy import (
     HolmAdjuster,
     MultiplierBootstrap,
     Regression,
+    RomanoWolf,
     ScoreFunction,
     StratifiedPermutation,
     WestfallYoung,
@@ -406,6 +407,28 @@ def test_the_saddlepoint_is_near_the_exact_mid_pvalue(n_ones):
     expected = exact.sf(hits) + exact.pmf(hits) / 2
     assert 1 / 2 < np.exp(-observed.neg_log_p[0]) / expected < 2
     assert observed.pvalue[0] < expected / 20
+
+
+@pytest.fixture
+def rare_words():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.normal(size=(300, 3)), rng.random((300, 20)) < 0.03])
+    return X, np.arange(300) < 20
+
+
+def test_a_function_around_association_keeps_the_saddlepoint(rare_words):
+    built_in, wrapped = (
+        WestfallYoung(hypothesis, StratifiedPermutation(), n_resamples=99, random_state=0)
+        for hypothesis in (Association(), lambda X, y: Association()(X, y))
+    )
+    assert_allclose(wrapped.fit(*rare_words).scores_, built_in.fit(*rare_words).scores_)
+    assert_allclose(wrapped.pvalues_, f_classif(*rare_words)[1])
+    assert_array_equal(wrapped.adjusted_pvalues_, built_in.adjusted_pvalues_)
+
+
+def test_the_spread_of_the_draws_gives_rare_features_their_pvalues_too(rare_words):
+    test = RomanoWolf(studentize="bootstrap", n_resamples=99, random_state=0).fit(*rare_words)
+    assert_allclose(test.pvalues_, 2 * stats.norm.sf(np.abs(test.statistics_)))
 
 
 # What the tests assume.
