@@ -162,7 +162,10 @@ class AdjusterReports(ResamplingEstimator):
     def _interval_test(self, alpha: float) -> tuple[Observed, Array]:
         """The tests that simultaneous intervals invert, and their critical scores."""
         tested, counts = self._tested, ~np.isnan(self.adjusted_pvalues_)
-        if self._resampled and self._by_pvalue and tested.skew_correction != "normal score":
+        is_final = tested.skew_correction == "normal score" or isinstance(
+            tested.distribution, MonitoredT
+        )
+        if self._resampled and self._by_pvalue and not is_final:
             tested = with_normal_scores(self._observed)  # the critical value comes from no draws
         weights = np.ones(len(tested)) if self._weights is None else self._weights
         share = np.minimum(weights / (weights[counts].sum() or 1.0), 1.0)

@@ -127,7 +127,7 @@ def _read_estimate(estimate: Estimate, data: Dataset) -> tuple[Observed, Hypothe
 
 def _with_corrections(given: Observed, built: Observed) -> Observed:
     """A built-in's pivot and distribution hold, unless a function has changed its result."""
-    ours, theirs = ((one.value, one.stderr, one.null) for one in (built, given))
+    ours, theirs = ((one.value, one.estimates.stderr[0], one.null) for one in (built, given))
     if not np.array_equal(ours, theirs, equal_nan=True):
         return given
     given = replace(given, pivot=built.pivot)

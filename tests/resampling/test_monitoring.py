@@ -72,9 +72,7 @@ def test_one_hypothesis_has_the_closed_form(adjuster, alternative, z, n_rows):
 
 @pytest.mark.parametrize("adjuster", ADJUSTERS)
 @pytest.mark.parametrize(("alternative", "z", "n_rows"), LOOKS)
-def test_one_interval_has_the_closed_form(adjuster, alternative, z, n_rows, request):
-    if adjuster in (HolmAdjuster, SidakAdjuster):
-        request.applymarker(pytest.mark.xfail(reason="these intervals ignore the monitoring"))
+def test_one_interval_has_the_closed_form(adjuster, alternative, z, n_rows):
     test, root_t = one_look(adjuster, alternative, z, n_rows)
     ends = test.conf_int().to_numpy()[0] * np.sqrt(n_rows)
     margin = boundary(alternative) / root_t
