@@ -105,3 +105,10 @@ def test_the_manual_lists_exactly_the_codes_of_the_warnings():
     raised = set(re.findall(r'\b(?:warn|Caution)\(\s*"([a-z-]+)"', source))
     assert raised <= listed
     assert {code for code in listed if f'"{code}"' not in source} == set()
+
+
+def test_no_two_classes_share_a_name():
+    source = "".join(p.read_text("utf-8") for p in Path(skwy.__file__).parent.rglob("*.py"))
+    names = re.findall(r"^class (\w+)", source, flags=re.MULTILINE)
+    assert len(names) > 100
+    assert {name for name in names if names.count(name) > 1} == set()

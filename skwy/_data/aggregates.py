@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skwy._data.column import read_numbers
-from skwy._data.summed import Columns, Product, SummedTable, Survey, Variable
+from skwy._data.summed import Columns, Product, SummedTable, SummedVariable, Survey
 from skwy._utils.arrays import reciprocal
 from skwy._utils.checks import listing, suggestion
 from skwy._utils.typing import Array
@@ -123,7 +123,9 @@ class AggregatesTable(SummedTable):
 
     def _sum(self, products: list[Product]) -> Array:
         forms = {
-            i: self._linear_form(v) for i, v in enumerate(self.variables) if isinstance(v, Variable)
+            i: self._linear_form(v)
+            for i, v in enumerate(self.variables)
+            if isinstance(v, SummedVariable)
         }
         sums = np.empty((len(products), len(self.sizes)))
         for total, product in zip(sums, products, strict=True):
@@ -135,7 +137,7 @@ class AggregatesTable(SummedTable):
     def _mean(self, name: str | None) -> Array:
         return np.ones(len(self.sizes)) if name is None else self._means[:, self._positions[name]]
 
-    def _linear_form(self, variable: Variable) -> tuple[Array, list[tuple[str, Array]]]:
+    def _linear_form(self, variable: SummedVariable) -> tuple[Array, list[tuple[str, Array]]]:
         """The variable's mean in each arm, and its weights on columns."""
         centres = np.array(variable.centres)
         weights = [(variable.y, np.ones(1)), (variable.d, -centres)]

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from skwy._data.conversion import HOW_TO_COLLECT
-from skwy._data.summed import Columns, Combination, Product, SummedTable, Survey, Variable
+from skwy._data.summed import Columns, Combination, Product, SummedTable, SummedVariable, Survey
 from skwy._data.table import as_table
 from skwy._utils.arrays import chunks
 from skwy._utils.checks import listing
@@ -123,7 +123,7 @@ class LazyTable(SummedTable):
                 total += np.bincount(groups, _floats(found.get(f"p{j}", found["size"])))
         return sums
 
-    def _expression(self, variable: Variable | Combination) -> nw.Expr:
+    def _expression(self, variable: SummedVariable | Combination) -> nw.Expr:
         if isinstance(variable, Combination):
             pairs = zip(*variable, strict=True)
             return reduce(

@@ -27,7 +27,7 @@ Columns = tuple[str, ...]
 Product = tuple[int, ...]
 
 
-class Variable(NamedTuple):
+class SummedVariable(NamedTuple):
     """y - c d in the rows that have all of `needs`, and 0 in the rest."""
 
     needs: frozenset[str]
@@ -40,7 +40,7 @@ class Variable(NamedTuple):
     @property
     def is_presence(self) -> bool:
         """Whether it only marks the rows that have all of `needs`."""
-        return self == Variable(self.needs)
+        return self == SummedVariable(self.needs)
 
 
 class Combination(NamedTuple):
@@ -88,8 +88,8 @@ class SummedTable(Table):
 
     def __init__(self, own_names: list) -> None:
         self.own_names, self.is_vector = own_names, False
-        self.variables: list[Variable | Combination] = []
-        self._numbers_of: dict[Variable | Combination, int] = {}
+        self.variables: list[SummedVariable | Combination] = []
+        self._numbers_of: dict[SummedVariable | Combination, int] = {}
         self._planned: dict[Product, None] = {}
         self._sums: dict[Product, Array] = {}
         self._in_covariance: dict[int, None] = {}
@@ -106,7 +106,7 @@ class SummedTable(Table):
     def _sum(self, products: list[Product]) -> Array:
         """Products × groups."""
 
-    def number(self, variable: Variable | Combination, *, in_covariance: bool = True) -> int:
+    def number(self, variable: SummedVariable | Combination, *, in_covariance: bool = True) -> int:
         """The number by which products name a variable."""
         number = self._numbers_of.setdefault(variable, len(self.variables))
         if number == len(self.variables):
@@ -173,7 +173,7 @@ class SummedTable(Table):
     def _simplified(self, product: Product) -> Product:
         """In order, and without the marks of presence that another factor implies."""
         kept = sorted(product)
-        plain = {i: v for i in product if isinstance(v := self.variables[i], Variable)}
+        plain = {i: v for i in product if isinstance(v := self.variables[i], SummedVariable)}
         for number in product:
             if number in plain and plain[number].is_presence:
                 others = list(kept)

@@ -207,7 +207,8 @@ def _check_recentring(family: Family, resampler: str) -> None:
                 f"{member.title!r} returns bare p-values, which cannot be recentred on the draws "
                 f"of {resampler}. Return Estimate(value, stderr, df=...), or use a resampler that "
                 "imposes the null, such as StratifiedPermutation('treat'), which shuffles the "
-                "column that you name."
+                "column that you name. If no shuffle changes the test, use HolmAdjuster without a "
+                "resampler."
             )
     observed = family.observed
     unfit = {"an F test": ~observed.distribution.has_estimate, "null=None": np.isnan(observed.null)}

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.base import clone
 
-from skwy import Aggregates, HolmAdjuster, SampleRatio
+from skwy import Aggregates, HolmAdjuster, SampleRatio, WestfallYoung
+from skwy.exceptions import DesignError
 
 
 def arms(**counts):
@@ -100,3 +101,10 @@ def test_bad_shares_are_refused(expected, message):
 def test_a_missing_column_is_named():
     with pytest.raises(ValueError, match="Did you mean 'variant'"):
         SampleRatio("varaint")(arms(a=50, b=50))
+
+
+def test_under_draws_it_is_sent_to_an_adjuster_without_them():
+    check, users = SampleRatio("variant"), arms(a=50, b=70)
+    with pytest.raises(DesignError, match="use HolmAdjuster without a resampler"):
+        WestfallYoung(check).fit(users)
+    assert_allclose(HolmAdjuster(check).fit(users).pvalues_, stats.chisquare([50, 70]).pvalue)

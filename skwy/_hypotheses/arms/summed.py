@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from skwy._data.summed import Columns, Combination, Product, SummedSample, Survey, Variable
+from skwy._data.summed import Columns, Combination, Product, SummedSample, SummedVariable, Survey
 from skwy._hypotheses.arms.layout import ArmsHypothesis
 from skwy._hypotheses.arms.moments import BoundMoments, CellMoments, Metrics
 from skwy._hypotheses.info import Caution
@@ -49,9 +49,15 @@ class BoundSummedMeans(BoundMoments):
             needs = self._with_gaps(metric)
             ratios = [self._ratio(columns, needs) for columns in [metric, *each]]
             # A metric with fewer covariates gets some that are 1 - 1 = 0.
-            nothing = Variable(needs), Variable(needs, centres=(1.0,)), np.ones(len(self.cell_rows))
+            nothing = (
+                SummedVariable(needs),
+                SummedVariable(needs, centres=(1.0,)),
+                np.ones(len(self.cell_rows)),
+            )
             ratios += [nothing] * (n_covariates - len(each))
-            variables.append([Variable(needs)] * 2 + [v for d, y, _ in ratios for v in (d, y)])
+            variables.append(
+                [SummedVariable(needs)] * 2 + [v for d, y, _ in ratios for v in (d, y)]
+            )
             shifts.append([shift for _, _, shift in ratios])
         #: The numbers of the variables of `arm_sums`, as metrics × variables.
         self.variables = np.array([[self.table.number(v) for v in each] for each in variables])
@@ -128,7 +134,9 @@ class BoundSummedMeans(BoundMoments):
         surveys, sizes = self.table.surveys, self.table.sizes
         return frozenset(name for name in columns if (surveys[name,].n < sizes).any())
 
-    def _ratio(self, columns: Columns, needs: frozenset[str]) -> tuple[Variable, Variable, Array]:
+    def _ratio(
+        self, columns: Columns, needs: frozenset[str]
+    ) -> tuple[SummedVariable, SummedVariable, Array]:
         """d and y of a metric or covariate, as in `arm_sums`, and each cell's shift."""
         survey = self.table.surveys[columns]
         shifts = _centres([survey.pooled(groups) for groups in self.cell_rows])
@@ -138,11 +146,15 @@ class BoundSummedMeans(BoundMoments):
         centres = tuple(by_group.tolist())
         if len(columns) == 2:  # a covariate that is missing becomes 0 / 0
             needs |= self._with_gaps(columns)
-            return Variable(needs, columns[1]), Variable(needs, *columns, centres), shifts
+            return (
+                SummedVariable(needs, columns[1]),
+                SummedVariable(needs, *columns, centres),
+                shifts,
+            )
         fill = None
         if not self._with_gaps(columns) <= needs:  # one that is a column takes the mean of the rest
             fill = float(np.nan_to_num(survey.pooled(self._in_an_arm).mean))
-        return Variable(needs), Variable(needs, columns[0], None, centres, fill), shifts
+        return SummedVariable(needs), SummedVariable(needs, columns[0], None, centres, fill), shifts
 
     def _events(self, metric: Columns) -> list[int]:
         """Indicators that a row differs from each value that most rows might have.
@@ -160,7 +172,7 @@ class BoundSummedMeans(BoundMoments):
         candidates = np.nan_to_num(np.where((is_within & is_near).any(axis=1), candidates, whole))
         y, d = (*metric, None)[:2]
         indicators = [
-            Variable(self._with_gaps(metric), y, d, (value,), is_indicator=True)
+            SummedVariable(self._with_gaps(metric), y, d, (value,), is_indicator=True)
             for value in candidates.tolist()
         ]
         return [self.table.number(each, in_covariance=False) for each in indicators]

@@ -18,7 +18,7 @@ from skwy._utils.typing import Array, Data
 _MOST_SPARSE = 0.06
 
 
-class Tally(NamedTuple):
+class ValueCounts(NamedTuple):
     """Feature number `feature[i]` has `value[i]` in `count[i]` rows. Both ascend."""
 
     feature: Array
@@ -81,26 +81,26 @@ class Numbers:
         """Sparse ranks are measured from the rank of 0, and so stay sparse."""
         if not self.is_sparse:
             return Numbers(stats.rankdata(self.values, axis=1, nan_policy="omit"))
-        tally, entries, zeros = self._sparse_tally()
-        ranks = tally.count.cumsum() - (tally.count - 1) / 2
+        counted, entries, zeros = self._sparse_counts()
+        ranks = counted.count.cumsum() - (counted.count - 1) / 2
         ranked = self.values.copy()
         known = ~np.isnan(ranked.data)
-        ranked.data[known] = (ranks - ranks[zeros][tally.feature])[entries]
+        ranked.data[known] = (ranks - ranks[zeros][counted.feature])[entries]
         return Numbers(ranked)
 
     @cached_property
     def mode_share(self) -> Array:
         """The share of each feature's commonest value, or 0 where it is surely below a half."""
         most = np.zeros(self.values.shape[0])
-        np.maximum.at(most, self.tally.feature, self.tally.count)
+        np.maximum.at(most, self.value_counts.feature, self.value_counts.count)
         return most / np.maximum(self.n_obs, 1)
 
     @cached_property
-    def tally(self) -> Tally:
+    def value_counts(self) -> ValueCounts:
         """Of at least those features in which one value fills half the rows."""
         if self.is_sparse:
-            return self._sparse_tally()[0]
-        tallies = [Tally(np.empty(0, np.intp), np.empty(0), np.empty(0, np.intp))]
+            return self._sparse_counts()[0]
+        parts = [ValueCounts(np.empty(0, np.intp), np.empty(0), np.empty(0, np.intp))]
         n_features, n_rows = self.values.shape
         for chunk in chunks(n_features, 8 * CACHE // n_rows):
             x = self.values[chunk]
@@ -117,10 +117,10 @@ class Numbers:
             known = ~np.isnan(value)
             starts = np.flatnonzero(_are_new(feature[known], value[known]))
             counts = np.diff(starts, append=known.sum())
-            tallies.append(Tally(feature[known][starts], value[known][starts], counts))
-        return Tally(*map(np.concatenate, zip(*tallies, strict=True)))
+            parts.append(ValueCounts(feature[known][starts], value[known][starts], counts))
+        return ValueCounts(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _sparse_tally(self) -> tuple[Tally, Array, Array]:
+    def _sparse_counts(self) -> tuple[ValueCounts, Array, Array]:
         """Also the position in it of each stored value but NaN, and of each feature's zero."""
         (n_features, n_rows), sizes = self.values.shape, np.diff(self.values.indptr)
         features, known = np.arange(n_features), ~np.isnan(self.values.data)
@@ -131,8 +131,8 @@ class Numbers:
         position = np.empty(len(order), np.intp)
         position[order] = is_new.cumsum() - 1
         counts = np.bincount(position, np.append(n_rows - sizes, np.ones(known.sum())))
-        tally = Tally(feature[order][is_new], value[order][is_new], counts)
-        return tally, position[n_features:], position[:n_features]
+        counted = ValueCounts(feature[order][is_new], value[order][is_new], counts)
+        return counted, position[n_features:], position[:n_features]
 
 
 class Features(NamedTuple):

@@ -92,11 +92,14 @@ class OneTarget(BoundHypothesis):
         plain = Observed.of(estimates, _joined(parts, size), self.null)
         if not (rare := self._rare(plain)).any():
             return plain
-        tally, index = self.numbers.tally, self.features.positions[rare]
-        kept = rare[tally.feature] & (tally.count > 0)
-        feature, y = rare.cumsum()[tally.feature[kept]] - 1, self.target.terms[0, self.target.rows]
+        counted, index = self.numbers.value_counts, self.features.positions[rare]
+        kept = rare[counted.feature] & (counted.count > 0)
+        feature, y = (
+            rare.cumsum()[counted.feature[kept]] - 1,
+            self.target.terms[0, self.target.rows],
+        )
         mapped = saddlepoint_t(
-            feature, tally.value[kept], tally.count[kept], y, self.side[index], plain.df[index]
+            feature, counted.value[kept], counted.count[kept], y, self.side[index], plain.df[index]
         )
         distribution = _joined([*parts, (index, mapped)], size)
         return replace(plain, distribution=distribution, bare_pvalue=plain.pvalue)
