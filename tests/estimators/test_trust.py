@@ -130,6 +130,13 @@ def test_logarithms_mend_a_small_skewed_sample():
     assert fit(WestfallYoung(Mean()), lambda rng: (np.log(values),)).warnings_.empty
 
 
+def test_ranks_mend_small_skewed_arms():
+    (users,) = shapes.experiment(shapes.lognormal, 30, 300, 10)(np.random.default_rng(0))
+    assert "or ranks" in fit(WestfallYoung(ARMS), lambda rng: (users,)).warnings_.message[0]
+    ranked = users.rank().assign(arm=users.arm)
+    assert fit(WestfallYoung(ARMS), lambda rng: (ranked,)).warnings_.empty
+
+
 def test_the_shape_of_a_difference_is_the_textbooks():
     """For a difference in means, a is 1/n₁ in one arm and -1/n₀ in the other."""
     (users,) = shapes.experiment(shapes.revenue(0.2), 100, 1000, 2)(np.random.default_rng(0))

@@ -346,6 +346,8 @@ def test_rows_that_change_between_the_passes_are_refused(users, monkeypatch):
     with pytest.raises(ValueError, match="read twice"):
         test.fit(connection.table("users"))
     assert_same_fit(test, connection.sql("FROM users WHERE views < 99"), users)
+    connection.from_df(users).create("stored")
+    assert_same_fit(test, connection.table("stored"), users)
 
 
 def test_hundreds_of_totals_in_one_query(lazy):

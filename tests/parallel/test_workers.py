@@ -220,8 +220,13 @@ def test_the_data_go_to_each_process_once(tmp_path):
 @two_cores
 def test_a_worker_that_dies():
     parent = os.getpid()
-    with pytest.raises(ResamplingError, match="worker process died"):
-        fit(lambda X, y: mean(X, y) if os.getpid() == parent else os._exit(1), ROWS, n_jobs=2)
+
+    def dies_elsewhere(X, y):
+        return mean(X, y) if os.getpid() == parent else os._exit(1)
+
+    with pytest.raises(ResamplingError, match=r"worker process died.*n_jobs=1"):
+        fit(dies_elsewhere, ROWS, n_jobs=2)
+    assert fit(dies_elsewhere, ROWS, n_jobs=1).n_resamples_ == 199
     assert fit(mean, ROWS, n_jobs=2).n_resamples_ == 199
 
 
@@ -287,6 +292,10 @@ def test_dask_gives_the_same_even_if_a_worker_is_restarted(trial, tmp_path):
 )
 def test_a_hypothesis_that_keeps_killing_dask_workers_ends_the_fit():
     parent = os.getpid()
+
+    def dies_elsewhere(X, y):
+        return mean(X, y) if os.getpid() == parent else os._exit(1)
+
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
@@ -295,4 +304,5 @@ def test_a_hypothesis_that_keeps_killing_dask_workers_ends_the_fit():
         joblib.parallel_config(backend="dask"),
         pytest.raises(ResamplingError, match="killed one Dask worker after another"),
     ):
-        fit(lambda X, y: mean(X, y) if os.getpid() == parent else os._exit(1), ROWS, n_jobs=-1)
+        fit(dies_elsewhere, ROWS, n_jobs=-1)
+    assert fit(dies_elsewhere, ROWS).n_resamples_ == 199  # without the cluster, as it advises

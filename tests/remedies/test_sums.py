@@ -13,6 +13,7 @@ BY_ARM = ROWS.groupby("arm")
 VARIANCES = Aggregates(BY_ARM.size(), BY_ARM.mean(), variances=BY_ARM.var())
 LAZY = pl.from_pandas(ROWS).lazy()
 TEXT = LAZY.cast({"b": pl.String})
+TWINS = ROWS.assign(b=ROWS.a / 10)  # whose variance rounds to 0, unlike its covariance
 RNG = np.random.default_rng(0)
 REVENUE = pd.DataFrame(
     {"arm": np.arange(5000) < 500, "revenue": RNG.lognormal(size=5000) * (RNG.random(5000) < 0.05)}
@@ -61,6 +62,11 @@ SUMS = {
         "Compute all its entries from the same rows",
         lambda: aggregates(PAIRWISE),
         lambda: holm(ARMS, aggregates(PAIRWISE.dropna()))(),
+    ),
+    "rounded covariances": (
+        "do not round them",
+        lambda: aggregates(TWINS, lambda arm: arm.cov().round(1)),
+        lambda: holm(ARMS, aggregates(TWINS))(),
     ),
     "unknown skew": (
         "Fit WestfallYoung on the rows, or on a lazy frame of them",
