@@ -157,7 +157,11 @@ class AdjusterReports(ResamplingEstimator):
         draws = self._draws_for("plot(kind='null')")
         table["observed"] = draws.reducer.observed_on_common_scale()
         maxima = draws.reducer.maxima(draws.counts)
-        return plots.null(table, maxima, draws.critical_value(alpha), alpha, self._by_pvalue, ax)
+        ax = plots.null(table, maxima, draws.critical_value(alpha), alpha, self._by_pvalue, ax)
+        if self._by_pvalue and isinstance(self.resampler_, SequentialMonitoring):
+            # The ticks are not at `pvalues_`, which are for a single look.
+            ax.set_xlabel(f"{ax.get_xlabel()}, allowing for repeated looks")
+        return ax
 
     def _interval_test(self, alpha: float) -> tuple[Observed, Array]:
         """The tests that simultaneous intervals invert, and their critical scores."""

@@ -12,6 +12,7 @@ from skwy import (
     FDRAdjuster,
     HolmAdjuster,
     MeanDifference,
+    MultiplierBootstrap,
     RomanoWolf,
     SequentialMonitoring,
     SidakAdjuster,
@@ -163,6 +164,15 @@ def test_a_horizon_is_a_count(users, horizon):
 def test_only_familywise_tests_are_monitored(users, make):
     with pytest.raises(DesignError, match="family-wise adjusters"):
         make(MeanDifference("variant", "metric_0"), SequentialMonitoring(1000)).fit(users)
+
+
+def test_the_null_plot_says_that_its_pvalues_allow_for_repeated_looks(users):
+    figure = pytest.importorskip("matplotlib.figure").Figure()
+    daily, once = figure.subplots(2)
+    monitored(SequentialMonitoring(1000)).fit(users).plot("null", daily)
+    monitored(MultiplierBootstrap()).fit(users).plot("null", once)
+    assert once.get_xlabel().endswith("smallest p-value")
+    assert daily.get_xlabel().endswith("smallest p-value, allowing for repeated looks")
 
 
 @pytest.mark.parametrize("weights", [None, [9, 1]])
