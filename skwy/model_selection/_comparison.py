@@ -210,6 +210,7 @@ class ModelComparison(BaseEstimator):
         """Draw each model's loss or score, with the best set marked. This needs matplotlib.
 
         The values are those on the folds of `cv`, and `pvalues_by_model_` stands beside them.
+        The p-values also use the second shuffle, on which close models can change places.
 
         Parameters
         ----------
