@@ -1,7 +1,5 @@
 """Lists and dicts of results, SciPy's tests, influence values, and the default resampler."""
 
-from dataclasses import fields
-
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -28,7 +26,6 @@ from skwy import (
 )
 from skwy._data.sample import Sample
 from skwy._engine.family import Family, listed
-from skwy._procedures.pivots import Pivot
 from skwy.exceptions import DesignError, ResamplingError
 from tests.engine.support import ROWS, fit
 from tests.support import OUTCOMES, ignoring_advice, wrapped
@@ -97,9 +94,7 @@ def test_a_lift_in_a_dict_is_tested_as_the_builtin_tests_it(trial):
 
 
 def test_a_pivot_survives_in_a_list():
-    difference = Estimate(1.0, 1.0, null=1.0)
-    values = {field.name: np.ones(1) for field in fields(Pivot)}
-    difference._pivot = Pivot(**values | {"is_lift": np.zeros(1)})
+    difference = MeanDifference("arm")(pd.DataFrame({"arm": ROWS % 2, "y": ROWS}))
     family = Family(listed(lambda X, y: [0.5, {"k": difference}]), Sample(ROWS), for_tests=True)
     assert_array_equal(family.observed.pivot.applies, [False, True])
 

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import joblib
 import numpy as np
 import pytest
+from joblib.externals.loky import get_reusable_executor
 from sklearn.exceptions import ConvergenceWarning, InconsistentVersionWarning
 from sklearn.linear_model import LogisticRegression
 
@@ -42,6 +43,7 @@ def test_threads_when_joblib_is_told_so(setting, ours, joblibs):
 @pytest.mark.parametrize(("setting", "is_mapped"), [({}, True), ({"max_nbytes": None}, False)])
 def test_memory_mapping_follows_joblib(tmp_path, setting, is_mapped):
     data = np.zeros(5000)
+    get_reusable_executor().shutdown()  # processes that are kept keep their folder too
     with joblib.parallel_config(temp_folder=str(tmp_path), **setting):
         seen = run(lambda block: len(data) > 0 and any(tmp_path.rglob("*.pkl")))
     assert set(seen) == {is_mapped}

@@ -2,6 +2,7 @@
 
 import _thread
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -231,7 +232,10 @@ def test_a_worker_that_dies():
 
 
 @pytest.mark.parametrize(("hypothesis", "n_jobs"), [(Mean(), 1), (Mean(), 2), (mean, 1), (mean, 2)])
-def test_ctrl_c_stops_a_fit_that_would_take_hours(hypothesis, n_jobs):
+def test_ctrl_c_stops_a_fit_that_would_take_hours(hypothesis, n_jobs, request):
+    # A shell's background job starts with the signal ignored, and would take those hours.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     test = WestfallYoung(hypothesis, n_resamples=10**9, n_jobs=n_jobs)
     threading.Timer(0.3, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
