@@ -236,7 +236,7 @@ def test_ctrl_c_stops_a_fit_that_would_take_hours(hypothesis, n_jobs, request):
     # A shell's background job starts with the signal ignored, and would take those hours.
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
-    test = WestfallYoung(hypothesis, n_resamples=10**9, n_jobs=n_jobs)
+    test = WestfallYoung(hypothesis, n_resamples=10**9, n_jobs=n_jobs, random_state=0)
     threading.Timer(0.3, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         test.fit(np.tile(ROWS, 100))
