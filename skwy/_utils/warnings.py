@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from skwy.exceptions import SkwyWarning
@@ -73,7 +74,8 @@ def as_frame(records: Records) -> pd.DataFrame:
         for (code, message), hypotheses in records.items()
         for hypothesis in hypotheses or [None]
     ]
-    return pd.DataFrame(rows, columns=["code", "hypothesis", "message"], dtype=object)
+    table = np.array(rows, dtype=object).reshape(-1, 3)  # an empty list would take pandas longer
+    return pd.DataFrame(table, columns=["code", "hypothesis", "message"], dtype=object)
 
 
 def warn_at_caller(message: str, category: type[Warning]) -> None:
