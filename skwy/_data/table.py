@@ -8,12 +8,16 @@ from functools import cached_property
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+import sklearn
 from scipy import sparse
 
 from skwy._data import conversion
 from skwy._data.column import Column, check_finite, read_numbers
 from skwy._data.conversion import is_lazy as is_lazy
 from skwy._utils.typing import Array, Data
+
+#: Before 1.9, scikit-learn reads names through `__dataframe__`, which polars no longer has.
+_NAMES_NEED_INTERCHANGE = tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 9)
 
 Reader = Callable[[str, pd.Series], Column]
 
@@ -367,7 +371,8 @@ def for_transform(X: Data) -> Data:
     """Whatever `fit` takes, with the same columns, in a form that scikit-learn's selectors take."""
     if sparse.issparse(X):
         return X
-    if _are_records(X):
+    hides_names = nw.dependencies.is_polars_dataframe(X) and not hasattr(X, "__dataframe__")
+    if _are_records(X) or (hides_names and _NAMES_NEED_INTERCHANGE):
         table = as_table(X, "X")
         columns = map(table.series, table.names)
         return pd.DataFrame(dict(zip(table.own_names or [], columns, strict=True)))
