@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn import metrics
 
 from skwy.exceptions import SkwyWarning
 
@@ -71,3 +72,14 @@ def step_down(pvalues, null_pvalues):
         largest = max(largest, np.mean(smallest <= pvalues[j] * (1 + 1e-9)))
         adjusted[j] = largest
     return adjusted
+
+
+def brier_score(truth, probabilities, labels=None, **options):
+    """scikit-learn's `brier_score_loss`, which in 1.6 takes only two classes."""
+    if probabilities.ndim == 1:
+        return metrics.brier_score_loss(truth, probabilities, **options)
+    is_class = truth[:, None] == (np.unique(truth) if labels is None else labels)
+    by_class = metrics.mean_squared_error(
+        1.0 * is_class, probabilities, multioutput="raw_values", **options
+    )
+    return by_class.sum()

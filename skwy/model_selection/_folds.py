@@ -90,11 +90,19 @@ def split_again(
         if groups is not None and _keeps_most_groups_whole(splits, groups):
             kind = _BY_GROUP[kind]
         other = kind(len(splits), shuffle=True, random_state=seed)
+        if kind is StratifiedGroupKFold:  # whose own shuffle undoes the strata in scikit-learn 1.6
+            other, groups = kind(len(splits)), _renumbered(groups, seed)
     else:
         other = copy.deepcopy(splitter)
         other.random_state = seed
     again = split_with(other, X, y, groups)
     return None if _test_sets(again) == _test_sets(splits) else again
+
+
+def _renumbered(groups: Data, seed: int) -> Array:
+    """The same groups, with their numbers in a random order."""
+    labels, codes = np.unique(np.asarray(groups).ravel(), return_inverse=True)
+    return np.random.RandomState(seed).permutation(len(labels)).argsort()[codes]
 
 
 def _keeps_most_groups_whole(splits: list[Split], groups: Data) -> bool:

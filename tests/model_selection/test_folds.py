@@ -12,7 +12,6 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import (
-    brier_score_loss,
     hamming_loss,
     log_loss,
     make_scorer,
@@ -35,7 +34,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 from skwy import HolmAdjuster
 from skwy.model_selection import ModelComparison, compare_search
-from tests.support import ignoring_advice
+from tests.support import brier_score, ignoring_advice
 
 X = np.random.default_rng(0).normal(size=(100, 4))
 Y = X[:, 0] + np.random.default_rng(1).normal(size=100)
@@ -129,7 +128,7 @@ def test_a_fitted_model_may_know_a_class_that_the_test_set_lacks(loss):
     model, other = (FrozenEstimator(m.fit(X, y)) for m in (GaussianNB(), DummyClassifier()))
     features, y, rows = X[y != "v"], y[y != "v"], np.arange(np.sum(y != "v"))
     losses = losses_of(model, features, y, other=other, loss=loss, cv=[(rows, rows)])
-    peer = log_loss if loss == "log_loss" else brier_score_loss
+    peer = log_loss if loss == "log_loss" else brier_score
     expected = peer(y, model.predict_proba(features), labels=model.classes_)
     assert losses.mean() == pytest.approx(expected)
 

@@ -11,6 +11,7 @@ from scipy import special, stats
 from sklearn import metrics
 
 from skwy.model_selection._metrics import METRICS, observed_value
+from tests.support import brier_score
 
 N_ROWS = 60
 
@@ -54,7 +55,7 @@ PEERS = {
     "f1_macro": (partial(metrics.f1_score, average="macro"), "three classes, rare classes, labels"),
     "r2": (metrics.r2_score, "numbers, outputs"),
     "log_loss": (metrics.log_loss, "probabilities, class probabilities"),
-    "brier_score_loss": (metrics.brier_score_loss, "probabilities, class probabilities"),
+    "brier_score_loss": (brier_score, "probabilities, class probabilities"),
     "mean_squared_error": (metrics.mean_squared_error, "numbers, outputs"),
     "mean_absolute_error": (metrics.mean_absolute_error, "numbers, outputs"),
 }

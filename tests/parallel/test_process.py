@@ -122,7 +122,7 @@ def caught_from(function):
 
 
 def fail_to_converge():
-    LogisticRegression(max_iter=1).fit(np.arange(20.0)[:, None], np.arange(20) > 7)
+    LogisticRegression(solver="saga", max_iter=1).fit(np.arange(20.0)[:, None], np.arange(20) > 7)
 
 
 @pytest.mark.parametrize("travel", [lambda c: c, lambda c: pickle.loads(pickle.dumps(c))])

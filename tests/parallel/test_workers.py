@@ -276,7 +276,7 @@ def test_dask_gives_the_same_even_if_a_worker_is_restarted(trial, tmp_path):
         "n_workers": 2,
         "threads_per_worker": 1,
         "host": "127.0.0.1",
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",
     }
     with (
         LocalCluster(**options) as cluster,
@@ -300,7 +300,7 @@ def test_a_hypothesis_that_keeps_killing_dask_workers_ends_the_fit():
     def dies_elsewhere(X, y):
         return mean(X, y) if os.getpid() == parent else os._exit(1)
 
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
         LocalCluster(n_workers=2, **options) as cluster,
