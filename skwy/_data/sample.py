@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,13 @@ class Sample:
     cluster or stratum and that no hypothesis uses. To find them, `design` names the columns of
     clusters and strata, and `rows_used` gives a mask of the rows in use, from a sample without
     either. It is called only if a label is missing. Without it, every row counts as used.
+
+    If rows are left out, the rest are numbered from 0. With `keeps_index` they keep their pandas
+    labels, by which a model that was fitted beforehand knows them.
     """
+
+    #: False for data of which only sums can be had.
+    has_rows: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -55,6 +61,7 @@ class Sample:
         *,
         design: Iterable[str] = (),
         rows_used: Callable[["Sample"], Array] | None = None,
+        keeps_index: bool = False,
     ) -> None:
         tables = _as_tables({"X": X, "y": y, "groups": groups, "strata": strata})
         #: The position of each row in the data as they were given.
@@ -63,6 +70,10 @@ class Sample:
         if rows_used is not None:
             labelled = _labelled_rows(tables, list(design), rows_used)
             tables, self.kept_rows = _taking(tables, labelled), self.kept_rows[labelled]
+        for role, given in {"X": X, "y": y}.items():
+            is_pandas = isinstance(given, pd.DataFrame | pd.Series)
+            if keeps_index and is_pandas and len(self.kept_rows) < len(given):
+                tables[role].data.index = given.index[self.kept_rows]  # of the sample's own copy
         self.X, self.y = _with_distinct_names(tables["X"], tables.get("y"))
         self.tables = [table for table in (self.y, self.X) if table is not None]
         self.n_rows = self.X.n_rows
@@ -72,9 +83,8 @@ class Sample:
         #: Columns that name the design's clusters and strata, and so are not tested by default.
         self.reserved: list[str] = []
         self._edit: Edit | None = None  # see `edited`
-        self._copies: tuple[Grouping, Array] | None = (
-            None  # see `stacked`: clusters, each row's copy
-        )
+        #: See `stacked`: the clusters, and each row's copy.
+        self._copies: tuple[Grouping, Array] | None = None
         self._readers: Mapping[str, Reader] = {}
         self._cache: dict[tuple[str, Reader], Column] = {}
 
@@ -107,11 +117,18 @@ class Sample:
     def __contains__(self, name: str) -> bool:
         return any(name in table for table in self.tables)
 
+    def prepare_for_draws(self) -> None:
+        """Called before the hypotheses are bound, if the fit is to make draws."""
+
+    def n_influence_rows(self, n_hypotheses: int) -> int:
+        """How many rows the hypotheses' influence values lie on."""
+        return self.n_rows
+
     def dataset(self) -> Dataset:
         """A copy of the data, which a callable is free to change."""
         return Dataset(self.X.data, self.y and self.y.data, self.cluster_labels).copy()
 
-    def changed(self, names: list[str], change: Callable[[Table, list[str]], Data]) -> Dataset:
+    def _changed(self, names: list[str], change: Callable[[Table, list[str]], Data]) -> Dataset:
         """A copy of the data in which `change` remakes each table that has one of the columns."""
 
         def remake(table: Table) -> Data:
@@ -121,9 +138,13 @@ class Sample:
         labels = None if self.cluster_labels is None else self.cluster_labels.copy()
         return Dataset(remake(self.X), self.y and remake(self.y), labels)
 
+    def moved(self, names: list[str], donors: Array) -> Dataset:
+        """A copy of the data in which some columns take their values from the rows `donors`."""
+        return self._changed(names, lambda table, held: table.moved(held, donors))
+
     def replaced(self, columns: Mapping[str, Data]) -> Dataset:
         """A copy of the data with new values in some columns."""
-        return self.changed(
+        return self._changed(
             list(columns), lambda table, held: table.replaced({n: columns[n] for n in held})
         )
 

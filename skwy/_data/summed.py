@@ -188,6 +188,7 @@ class SummedSample(Sample):
     """Labels are read with one entry a group, so a cell's "rows" are the numbers of its groups."""
 
     X: SummedTable
+    has_rows = False
 
     def __init__(self, table: SummedTable) -> None:
         self.X, self.y, self.tables, self.reserved = table, None, [table], []
@@ -198,6 +199,14 @@ class SummedSample(Sample):
         self.n_rows = self.X.n_rows
         if not self.n_rows:
             raise ValueError("The data are empty: 0 samples with a value.")
+
+    def prepare_for_draws(self) -> None:
+        """Draws need the products of all metrics with each other."""
+        self.X.plan_covariance()
+
+    def n_influence_rows(self, n_hypotheses: int) -> int:
+        """With fewer rows than hypotheses, a seed would give other draws than on the real rows."""
+        return max(self.X.stand_in_rows[0].size, n_hypotheses)
 
     def read(self, name: str, reader: Reader) -> Column:
         for of_labels in (read_arms, read_categories):

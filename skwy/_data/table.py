@@ -359,11 +359,10 @@ def as_table(data: Data, role: str) -> Table:
         array = np.asarray(data, dtype=object)  # or numbers beside text would become text
     if array.ndim == 0:
         kind = type(data).__name__
-        raise ValueError(
-            f"{role} must be a table or a column held in memory; got {kind}."
-            + " They are the X of an adjuster's fit, such as HolmAdjuster's."
-            * (kind == "Aggregates")
-        )
+        message = f"{role} must be a table or a column held in memory; got {kind}."
+        if kind == "Aggregates":
+            message += " They are the X of an adjuster's fit, such as HolmAdjuster's."
+        raise ValueError(message)
     return (RecordsTable if _are_records(array) else ArrayTable)(array, prefix)
 
 

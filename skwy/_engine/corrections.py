@@ -54,12 +54,10 @@ def _with_balanced_tails(observed: Observed) -> Observed:
 
 def invert(tested: Observed, critical: Array) -> tuple[Array, Array]:
     """The nulls whose scores are at most `critical`: usually estimate ± critical × stderr."""
-    estimate, stderr, pivot, side = (
-        tested.estimate,
-        tested.stderr,
-        tested.pivot,
-        tested.distribution.side,
-    )
+    estimate = tested.estimate
+    stderr = tested.stderr
+    pivot = tested.pivot
+    side = tested.distribution.side
     with np.errstate(all="ignore"):
         margin = np.where(stderr == 0, 0.0, critical * stderr)
         ends = np.array([estimate - margin, estimate + margin])

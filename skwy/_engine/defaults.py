@@ -6,7 +6,6 @@ from skwy._data.sample import Sample
 from skwy._engine.family import Family, Listed
 from skwy._hypotheses.base import Hypothesis
 from skwy._hypotheses.callables import BoundCallable
-from skwy._hypotheses.fitted import FittedModel
 from skwy._parallel.capture import capturing
 from skwy._resampling.base import Resampler
 from skwy._resampling.multiplier import MultiplierBootstrap
@@ -19,16 +18,17 @@ _TRIAL_SHUFFLES = 10
 
 def default_before_call(hypotheses: Listed, sample: Sample, *, has_clusters: bool) -> Resampler:
     """For hypotheses that do not say that they permute y."""
-    own = [h for _, h in hypotheses if isinstance(h, Hypothesis)]
-    if any(isinstance(h, FittedModel) and h._is_fitted for h in own):
+    known = [h for _, h in hypotheses if isinstance(h, Hypothesis)]
+    if not sample.has_rows or any(h._is_fitted for h in known):
         return MultiplierBootstrap()
-    return _bootstrap(sample, has_clusters, any(h._is_time_series for h in own))
+    return _bootstrap(sample, has_clusters, any(h._is_time_series for h in known))
 
 
 def default_after_call(chosen: Resampler, family: Family, *, has_clusters: bool) -> Resampler:
     """What replaces a default bootstrap, given what the callables have returned."""
     if isinstance(chosen, Bootstrap | ClusterBootstrap) and _permutes_y(family):
-        return StratifiedPermutation(cluster=getattr(chosen, "cluster", None))
+        cluster, _ = chosen._design_columns
+        return StratifiedPermutation(cluster=cluster)
     if isinstance(chosen, Bootstrap):
         is_series = any(info.is_time_series for info in family.infos)
         return _bootstrap(family.sample, has_clusters, is_series)
@@ -68,7 +68,7 @@ def _moves_with_y(test: BoundCallable, sample: Sample) -> bool:
     is_stuck = observed.estimable
     for _ in range(_TRIAL_SHUFFLES):
         order = rng.permutation(sample.n_rows)
-        data = sample.changed(sample.y.names, lambda table, held, o=order: table.moved(held, o))  # type: ignore[misc]
+        data = sample.moved(sample.y.names, order)
         try:
             with capturing({}):
                 shuffled = BoundCallable(test.function, Sample(*data)).with_estimates().observed

@@ -44,10 +44,8 @@ class RefitNotes:
     ranges: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
     def add(self, later: "RefitNotes") -> None:
-        self.exceptions, self.caught = (
-            later.exceptions | self.exceptions,
-            later.caught | self.caught,
-        )
+        self.exceptions = later.exceptions | self.exceptions
+        self.caught = later.caught | self.caught
         for key, (low, high) in later.ranges.items():
             least, greatest = self.ranges.get(key, (low, high))
             self.ranges[key] = np.fmin(least, low), np.fmax(greatest, high)
@@ -111,10 +109,8 @@ class Evaluator:
     def _kernel(self, member: Member) -> Kernel | None:
         draws = self.draws.subset(member.positions)
         if isinstance(draws, NormalEstimates):
-            observed, side = (
-                member.hypothesis.observed.estimates,
-                member.hypothesis.observed.distribution.side,
-            )
+            observed = member.hypothesis.observed.estimates
+            side = member.hypothesis.observed.distribution.side
 
             def moved(block: Array) -> Estimates:
                 value = observed.value + draws.deviations(block, side)

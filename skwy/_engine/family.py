@@ -170,15 +170,14 @@ def check_hypotheses(hypotheses: Listed) -> None:
         check_not_a_model(function)
         if not callable(function) or isinstance(function, type):
             is_test = isinstance(function, float) or hasattr(function, "pvalue")
+            hint = " For p-values that you already have, call adjust_pvalues(pvalues)."
             raise TypeError(
                 "A hypothesis must be a function h(X, y), a fitted model, or an instance such as "
-                f"Regression('treat'); got {function!r}."
-                + " For p-values that you already have, call adjust_pvalues(pvalues)."
-                * is_test
+                f"Regression('treat'); got {function!r}.{hint if is_test else ''}"
             )
-        own = function.fit if isinstance(function, FittedModel) else function
-        if callable(own) and not isinstance(own, Builtin):
-            check_function(own)
+        called = function.fit if isinstance(function, FittedModel) else function
+        if callable(called) and not isinstance(called, Builtin):
+            check_function(called)
 
 
 def _rebind(builtin: Builtin, reserved: list[str], data: Dataset) -> BoundHypothesis:

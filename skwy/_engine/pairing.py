@@ -10,27 +10,20 @@ import numpy as np
 from skwy._data.column import holds_numbers, read_either
 from skwy._data.sample import Sample
 from skwy._data.sources import is_summed
-from skwy._data.summed import SummedSample
 from skwy._engine.column_names import keeping_names
 from skwy._engine.defaults import default_after_call, default_before_call
 from skwy._engine.design_checks import check_design
 from skwy._engine.family import Family, Listed, Member
-from skwy._engine.summed import read_summed, resampler_for_sums
+from skwy._engine.without_rows import read_summed
 from skwy._hypotheses.advice import resamplers_of_rows
 from skwy._hypotheses.base import Builtin, Hypothesis
 from skwy._hypotheses.callables import BoundCallable
-from skwy._hypotheses.fitted import FittedModel
-from skwy._hypotheses.fitted.libraries import as_fit
-from skwy._hypotheses.fitted.rows import restore_index
 from skwy._kernels.influence import covariance_root
 from skwy._resampling.base import DrawRequest, Draws, Resampler, UserDraws
 from skwy._resampling.reassignments import StratifiedPermutation
 from skwy._utils.checks import as_names, listing
 from skwy._utils.typing import Array, Data
 from skwy.exceptions import DesignError
-
-#: The `Resampler._needs` of those that draw from the estimates' joint covariance.
-_INFLUENCE = "influence"
 
 
 def permutes_by_default(hypotheses: Listed) -> bool:
@@ -45,10 +38,8 @@ def read_sample(
         return read_summed(X, y, groups, strata, hypotheses, resampler)
     builtins = [h for _, h in hypotheses if isinstance(h, Builtin) and h._has_kernels]
     if len(builtins) < len(hypotheses):  # nothing is known of the rows that a callable uses
-        sample = Sample(X, y, groups, strata)
-        if any(isinstance(h, FittedModel) and h._is_fitted for _, h in hypotheses):
-            restore_index(sample, X, y)
-        return sample
+        is_fitted = any(isinstance(h, Hypothesis) and h._is_fitted for _, h in hypotheses)
+        return Sample(X, y, groups, strata, keeps_index=is_fitted)
     design = [name for builtin in builtins for name in builtin._cluster_columns]
     for names in resampler._design_columns if isinstance(resampler, Resampler) else []:
         design += as_names(names)
@@ -66,8 +57,7 @@ def choose_resampler(
 ) -> tuple[Resampler, Sample]:
     """A copy of the given resampler or the default, and the sample with its clusters and strata."""
     named = {n for _, h in hypotheses if isinstance(h, Hypothesis) for n in h._cluster_columns}
-    if isinstance(sample, SummedSample):
-        given = resampler_for_sums(given, sample)
+    sample.prepare_for_draws()
     if given is None and may_permute and permutes_by_default(hypotheses):
         given = StratifiedPermutation()
     elif given is None:
@@ -121,7 +111,7 @@ def settle_resampler(
     if not resampler.imposes_null and family.observed.are_bare_pvalues:
         family = family.with_callables(lambda bound, _: bound.with_estimates())
     _check_resampler(resampler, family)
-    if _needs_influence(resampler):
+    if resampler._needs_influence:
         family = family.with_callables(BoundCallable.fitted_once)
     return resampler, family
 
@@ -136,7 +126,7 @@ def make_draws(
     )
     if isinstance(draws, UserDraws):
         draws = replace(draws, make=partial(keeping_names, draws.make, family.sample))
-    if not isinstance(family.sample, SummedSample):  # which has no clusters, strata or shuffles
+    if family.sample.has_rows:  # sums have no clusters, strata or shuffles
         check_design(family, draws, type(resampler).__name__, strict=strict)
     return draws
 
@@ -149,7 +139,7 @@ def draw_request(family: Family, n_resamples: int, seed: int) -> DrawRequest:
         seed,
         label_columns=[name for info in family.infos for name in info.label_columns],
         variables=[name for info in family.infos for name in info.variables],
-        has_hac=any(info.is_hac for info in family.infos),
+        is_time_series=any(info.is_time_series for info in family.infos),
         null_means=lambda: _null_means(family),
         estimate_root=lambda: _estimate_root(family),
         residual_root=lambda: covariance_root(
@@ -159,16 +149,9 @@ def draw_request(family: Family, n_resamples: int, seed: int) -> DrawRequest:
 
 
 def _estimate_root(family: Family) -> Array:
-    sample, n_rows = family.sample, family.sample.n_rows
-    if isinstance(sample, SummedSample):
-        # With fewer rows than hypotheses the root has another shape, and a seed gives other draws.
-        n_rows = max(sample.X.stand_in_rows[0].size, family.size)
-    pieces = family.collect(lambda h: h.influence())
+    sample, pieces = family.sample, family.collect(lambda h: h.influence())
+    n_rows = sample.n_influence_rows(family.size)
     return covariance_root(pieces, family.size, n_rows, sample.clusters)
-
-
-def _needs_influence(resampler: Resampler) -> bool:
-    return not resampler._is_custom and _INFLUENCE in (resampler._needs or "")
 
 
 def _check_resampler(resampler: Resampler, family: Family) -> None:
@@ -176,26 +159,17 @@ def _check_resampler(resampler: Resampler, family: Family) -> None:
     name = type(resampler).__name__
     if not resampler.imposes_null:
         _check_recentring(family, name)
-    if _needs_influence(resampler):
+    if resampler._needs_influence:
         return  # a callable that has none says so when it is asked
-    titles = []
-    for member in family.members:
-        if not isinstance(member.hypothesis, BoundCallable):
-            continue
-        titles.append(member.title)
-        if isinstance(model := member.hypothesis.function, FittedModel) and model._is_fitted:
-            raise DesignError(
-                f"The model of {listing(family.names[member.positions], 3)} is already fitted, so "
-                f"it cannot be fitted again on the draws of {name}. Use MultiplierBootstrap, or "
-                "give a function that fits it, with your options, such as "
-                f"FittedModel({as_fit(model.fit).as_function()})."
-            )
-    if titles and resampler._needs and not resampler._is_custom:
+    callables = [m for m in family.members if isinstance(m.hypothesis, BoundCallable)]
+    for member in callables:
+        member.hypothesis.check_can_refit(family.names[member.positions], name)
+    if callables and resampler._needs_residuals:
         hypotheses = [member.hypothesis for member in family.members]
         suited = resamplers_of_rows(hypotheses, clustered=bool(family.sample.clusters))
         raise DesignError(
-            f"{name} needs {resampler._needs}, which only built-in hypotheses such as Regression "
-            f"and Mean have; {listing(titles)} cannot give them. Use {suited}."
+            f"This {name} needs residuals, which only built-in hypotheses such as Regression and "
+            f"Mean have; {listing(m.title for m in callables)} cannot give them. Use {suited}."
         )
 
 

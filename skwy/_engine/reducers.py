@@ -104,10 +104,8 @@ class StepDown(Reducer):
         ranked = tested.score if self.is_shared else self.observed_on_common_scale()[index]
         #: The active hypotheses, the most extreme first.
         self.order = index[np.argsort(-ranked, kind="stable")]
-        self.distribution, self.df = (
-            observed.distribution.subset(self.order),
-            observed.df[self.order],
-        )
+        self.distribution = observed.distribution.subset(self.order)
+        self.df = observed.df[self.order]
         self.levels = alpha, alpha / (FAR * max(len(index), 1))
 
     def __call__(self, estimates: Estimates) -> NullCounts:

@@ -9,7 +9,7 @@ from numpy.ma import MaskedArray
 
 from skwy._data.sample import Dataset
 from skwy._engine.family import Member
-from skwy._hypotheses.callables import BoundCallable, Part
+from skwy._hypotheses.callables import BoundCallable, Result
 from skwy._hypotheses.estimate import Estimate
 from skwy._hypotheses.info import HypothesisInfo
 from skwy._hypotheses.results import read, resolved, split
@@ -27,8 +27,8 @@ def refit(
     for draw, data in enumerate(datasets):
         for member, recorder in recorders:
             try:  # each callable gets data of its own, which it may change
-                own = data if member is members[-1] else data.copy()
-                recorder.record(draw, member.refit(own), own)
+                given = data if member is members[-1] else data.copy()
+                recorder.record(draw, member.refit(given), given)
             except MemoryError:
                 raise
             except Exception as error:
@@ -41,7 +41,7 @@ def _recorder(member: Member, n_draws: int) -> "Recorder | Recorders":
     hypothesis = member.hypothesis
     if isinstance(hypothesis, BoundCallable) and () not in hypothesis.parts:
         return Recorders(hypothesis, n_draws, member.tests_contrasts)
-    return Recorder(Part(hypothesis.observed, hypothesis.info), n_draws, member.tests_contrasts)
+    return Recorder(Result(hypothesis.observed, hypothesis.info), n_draws, member.tests_contrasts)
 
 
 class Recorders:
@@ -76,7 +76,7 @@ class Recorders:
 class Recorder:
     """One result in each draw. `rows` is draws × the fields of `Estimates` × hypotheses."""
 
-    def __init__(self, part: Part, n_draws: int, as_contrasts: bool) -> None:
+    def __init__(self, part: Result, n_draws: int, as_contrasts: bool) -> None:
         (observed, self.info), self.as_contrasts = part, as_contrasts
         self.size, self.are_bare = len(observed), observed.are_bare_pvalues
         self.has_stderr = bool(observed.has_stderr.all())

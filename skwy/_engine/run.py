@@ -98,13 +98,10 @@ class Run:
             if notes is not None:
                 self.notes.add(notes)
 
-        may_stop, n_draws = (
-            is_enough is not None and not self.draws.source.exact,
-            self.draws.n_draws,
-        )
-        for start, stop in pairwise(
-            [0, *(early_stopping.looks(n_draws) if may_stop else [n_draws])]
-        ):
+        may_stop = is_enough is not None and not self.draws.source.exact
+        n_draws = self.draws.n_draws
+        looks = early_stopping.looks(n_draws) if may_stop else [n_draws]
+        for start, stop in pairwise([0, *looks]):
             self.workers.run(evaluator, evaluator.schedule(start, stop), add)
             self.n_drawn = stop
             if is_enough and stop < n_draws and is_enough(total):

@@ -59,13 +59,9 @@ class ResamplingEstimator(BaseEstimator, ABC):
         self._forget()
         self._check_parameters()
         workers, seed = Workers(self.n_jobs, self.verbose), resolve_seed(self.random_state)
-        hypotheses = self._listed()
-        check_hypotheses(hypotheses)
         with collecting() as records, workers.reserve():
-            sample = read_sample(X, y, groups, strata, hypotheses, self.resampler)
-            resampler, sample = self._resampler(hypotheses, sample)
-            family, run = Family(hypotheses, sample, for_tests=self._makes_tests), None
-            self._check_family(family)
+            resampler, family = self._bind(X, y, groups, strata)
+            sample, run = family.sample, None
             if resampler is not None:
                 is_default = self.resampler is None
                 resampler, family = settle_resampler(resampler, family, is_default=is_default)
@@ -89,6 +85,18 @@ class ResamplingEstimator(BaseEstimator, ABC):
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in vars(self)
+
+    def _bind(
+        self, X: Data, y: Data, groups: Data, strata: Data
+    ) -> tuple[Resampler | None, Family]:
+        """Read the data, choose a resampler for now, and estimate the hypotheses."""
+        hypotheses = self._listed()
+        check_hypotheses(hypotheses)
+        sample = read_sample(X, y, groups, strata, hypotheses, self.resampler)
+        resampler, sample = self._resampler(hypotheses, sample)
+        family = Family(hypotheses, sample, for_tests=self._makes_tests)
+        self._check_family(family)
+        return resampler, family
 
     @abstractmethod
     def _analyse(self, family: Family, run: Run | None) -> dict[str, Any]:

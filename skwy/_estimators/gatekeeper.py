@@ -209,9 +209,9 @@ def _check_stages(stages: Stages) -> None:
 
 
 def _unique_names(stages: Stages) -> list[Array]:
-    own = [stage.hypothesis_names_ for _, stage in stages]
-    if len(set(np.concatenate(own))) == sum(map(len, own)):
-        return own
+    names = [stage.hypothesis_names_ for _, stage in stages]
+    if len(set(np.concatenate(names))) == sum(map(len, names)):
+        return names
     return [f"{name}: " + stage.hypothesis_names_ for name, stage in stages]
 
 
@@ -227,11 +227,11 @@ def _warnings_of(stages: Stages, names: list[Array]) -> Records:
 
 def _warn_of_gates(stages: Stages, names: list[Array]) -> None:
     untested, unmonitored = [], []
-    for number, ((_, stage), own) in enumerate(zip(stages, names, strict=True), start=1):
+    for number, ((_, stage), stage_names) in enumerate(zip(stages, names, strict=True), start=1):
         if number < len(stages):
-            untested += list(own[np.isnan(stage.adjusted_pvalues_)])
+            untested += list(stage_names[np.isnan(stage.adjusted_pvalues_)])
         if not isinstance(stage.resampler_, SequentialMonitoring):
-            unmonitored += list(own)
+            unmonitored += list(stage_names)
     if untested:
         warn(
             "shut-gate",

@@ -1,11 +1,11 @@
 """What a plan keeps of the pilot data: the tests, and the joint covariance of their estimates."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
 
-from skwy._engine.family import Family, check_hypotheses
-from skwy._engine.pairing import choose_resampler, draw_request, read_sample, settle_resampler
+from skwy._engine.pairing import draw_request, settle_resampler
 from skwy._estimators.adjuster import Adjuster
 from skwy._parallel.capture import replay
 from skwy._resampling.multiplier import MultiplierBootstrap
@@ -56,14 +56,12 @@ class Pilot:
 
 
 def read_pilot(adjuster: Adjuster, X: Data, y: Data, groups: Data) -> Pilot:
-    """The steps of `ResamplingEstimator.fit`, as far as the multiplier's covariance."""
+    """Estimate the hypotheses as a fit does, and take the covariance that a multiplier would."""
     adjuster._check_parameters()
-    hypotheses = adjuster._listed()
-    check_hypotheses(hypotheses)
-    resampler = MultiplierBootstrap() if adjuster.resampler is None else adjuster.resampler
-    sample = read_sample(X, y, groups, None, hypotheses, resampler)
-    _, sample = choose_resampler(resampler, hypotheses, sample)  # for its clusters
-    family = Family(hypotheses, sample, for_tests=True)
+    drawing = copy.copy(adjuster)
+    if adjuster.resampler is None:
+        drawing.resampler = MultiplierBootstrap()  # which takes the clusters of the hypotheses
+    _, family = drawing._bind(X, y, groups, None)
     try:
         _, family = settle_resampler(MultiplierBootstrap(), family, is_default=False)
         request = draw_request(family, 1, 0)

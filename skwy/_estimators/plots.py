@@ -13,9 +13,12 @@ if TYPE_CHECKING:
 
 _MOST_NAMES = 40
 _MOST_LABELS = 8
-_NAME_WIDTH = 36
+#: The characters of a name that are shown on one line.
+NAME_WIDTH = 36
 _NAME_LINES = 3
 _LEAST_PVALUE = 1e-12
+#: Readers with any common colour blindness can tell these apart.
+ORANGE, BLUE = "#d55e00", "#4d6f8c"
 
 
 class _Style(NamedTuple):
@@ -25,8 +28,8 @@ class _Style(NamedTuple):
 
 
 _STYLES = {
-    True: _Style("rejected", "#d55e00", "#f2b98c"),
-    False: _Style("not rejected", "#4d6f8c", "#ccd8e2"),
+    True: _Style("rejected", ORANGE, "#f2b98c"),
+    False: _Style("not rejected", BLUE, "#ccd8e2"),
 }
 
 
@@ -127,7 +130,8 @@ def monitoring(
         label = None if number else f"single-step {100 * alpha:g}% boundary"
         curve = boundary / np.sqrt(shares)
         ax.plot(shares * horizon, curve, color="0.3", lw=0.8, ls="--", label=label)
-        ends[_shortened(names[0]) + f" and {len(names) - 1:,} more" * (len(names) > 1)] = boundary
+        others = f" and {len(names) - 1:,} more" if len(names) > 1 else ""
+        ends[_shortened(names[0]) + others] = boundary
     if len(ends) > 1:
         _name_points(ax, horizon, pd.Series(ends), 0.03 * horizon, line)
     for group, style in _groups(tested.assign(observed=scores)):
@@ -231,15 +235,15 @@ def _span(values: Array) -> tuple[float, float]:
 
 def _wrapped(name: str) -> str:
     """The middle of a very long name is cut, since its end often holds the arm or the subgroup."""
-    lines = textwrap.wrap(name, _NAME_WIDTH)
+    lines = textwrap.wrap(name, NAME_WIDTH)
     if len(lines) > _NAME_LINES:
-        lines = [*lines[: _NAME_LINES - 1], "…" + " ".join(lines)[1 - _NAME_WIDTH :]]
+        lines = [*lines[: _NAME_LINES - 1], "…" + " ".join(lines)[1 - NAME_WIDTH :]]
     return "\n".join(lines)
 
 
 def _shortened(name: str) -> str:
-    half = _NAME_WIDTH // 2
-    return name if len(name) <= _NAME_WIDTH else f"{name[: half - 1]}…{name[-half:]}"
+    half = NAME_WIDTH // 2
+    return name if len(name) <= NAME_WIDTH else f"{name[: half - 1]}…{name[-half:]}"
 
 
 def _name_points(ax: "Axes", x: float, heights: pd.Series, offset: float, line: float) -> float:

@@ -77,8 +77,8 @@ class SimulatedExperiments:
         score, watched_score = self.reference.score, self.reference.subset(watched).score
         found = self.rejects(score(self.paths[-1] + shifts))[:, watched]
         for path, share in zip(self.paths[-2::-1], self.shares[-2::-1], strict=True):
-            own = watched_score(path[:, watched] + share * shifts[watched])
-            could_add = np.flatnonzero(((own > self.least[watched]) & ~found).any(axis=1))
+            at_look = watched_score(path[:, watched] + share * shifts[watched])
+            could_add = np.flatnonzero(((at_look > self.least[watched]) & ~found).any(axis=1))
             found[could_add] |= self.rejects(score(path[could_add] + share * shifts))[:, watched]
         return found
 

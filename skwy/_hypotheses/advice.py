@@ -17,7 +17,7 @@ def resamplers_of_rows(hypotheses: Sequence[BoundHypothesis], *, clustered: bool
     """Those that suit all the hypotheses, among the ones that need only refit them."""
     if not all(map(_can_recentre, hypotheses)):
         return "StratifiedPermutation"
-    if any(h.info.is_hac or h.info.is_time_series for h in hypotheses):
+    if any(h.info.is_time_series for h in hypotheses):
         return "BlockBootstrap"
     clustered = clustered or any(h.info.uses_clusters for h in hypotheses)
     bootstrap = "ClusterBootstrap" if clustered else "Bootstrap"

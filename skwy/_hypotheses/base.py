@@ -62,6 +62,9 @@ class BoundHypothesis:
         """How far each estimate's error is from normal, if that can be told."""
         return None
 
+    def check_can_refit(self, names: Array, resampler: str) -> None:
+        """Refuse a hypothesis that cannot be estimated again on a draw."""
+
     def _lacking(self, what: str) -> DesignError:
         return DesignError(
             f"The tests of {listing(self.info.names or [], 3)} have no {what} for this resampler "
@@ -115,6 +118,11 @@ class Hypothesis(BaseEstimator):
     @property
     def _cluster_columns(self) -> list[str]:
         return []
+
+    @property
+    def _is_fitted(self) -> bool:
+        """Whether it was fitted beforehand, and so can only be drawn from its influence."""
+        return False
 
     @property
     def _is_time_series(self) -> bool:

@@ -10,10 +10,11 @@ import numpy as np
 from skwy._data.sample import Dataset, Sample
 from skwy._hypotheses import own_influence, scipy_results
 from skwy._hypotheses.advice import resamplers_of_rows
-from skwy._hypotheses.base import BoundHypothesis
+from skwy._hypotheses.base import BoundHypothesis, Hypothesis
 from skwy._hypotheses.estimate import Estimate
 from skwy._hypotheses.fitted import FittedModel
-from skwy._hypotheses.fitted.rows import NoInfluence
+from skwy._hypotheses.fitted.libraries import as_fit
+from skwy._hypotheses.fitted.matching import NoInfluence
 from skwy._hypotheses.fitted.tested import FittedEstimate, TestedFit
 from skwy._hypotheses.info import HypothesisInfo, Path
 from skwy._hypotheses.mistakes import takes_groups
@@ -22,10 +23,11 @@ from skwy._kernels.error_shape import ErrorShape
 from skwy._kernels.influence import Influence, Linearised
 from skwy._procedures.statistics import Observed
 from skwy._utils.checks import listing
+from skwy._utils.typing import Array
 from skwy.exceptions import DesignError
 
 
-class Part(NamedTuple):
+class Result(NamedTuple):
     """One of the results in a list or dict, or the only one."""
 
     observed: Observed
@@ -45,7 +47,7 @@ class BoundCallable(BoundHypothesis):
         self.takes_groups = takes_groups(function)
         is_model = isinstance(function, FittedModel)
         #: Whether it is a model that was fitted beforehand, and so cannot be refitted.
-        self.is_fitted = is_model and function._is_fitted  # type: ignore[attr-defined]
+        self.is_fitted = isinstance(function, Hypothesis) and function._is_fitted
         self._is_given_groups = self.takes_groups and not is_model  # a model tells for itself
         self._data = Dataset(sample.X.data, sample.y and sample.y.data, sample.cluster_labels)
         self._linearised = _StaysHere()
@@ -80,6 +82,15 @@ class BoundCallable(BoundHypothesis):
         bound._read(self._results, as_estimates=True)
         return bound
 
+    def check_can_refit(self, names: Array, resampler: str) -> None:
+        if isinstance(self.function, FittedModel) and self.is_fitted:
+            raise DesignError(
+                f"The model of {listing(names, 3)} is already fitted, so it cannot be fitted again "
+                f"on the draws of {resampler}. Use MultiplierBootstrap, or give a function that "
+                "fits it, with your options, such as "
+                f"FittedModel({as_fit(self.function.fit).as_function()})."
+            )
+
     def fitted_once(self, title: str) -> "FittedOnce":
         """For draws that are made from its influence, so that it is never called again."""
         found = [one for _, one in self._linearise(title)]
@@ -112,7 +123,7 @@ class BoundCallable(BoundHypothesis):
         )
         self.info = replace(info, is_given_groups=info.is_given_groups or self._is_given_groups)
 
-    def _part(self, path: Path, result: Any) -> Part:
+    def _part(self, path: Path, result: Any) -> Result:
         observed, info = read(result, self._data)
         if tested := _tested(result):
             info = replace(info, cluster=tested.cluster_column(self.sample))
@@ -122,7 +133,7 @@ class BoundCallable(BoundHypothesis):
             reserved = self.sample.reserved
             kept = [i for i, label in enumerate(info.labels) if label.outcome not in reserved]
             observed, info = observed.subset(np.array(kept, dtype=int)), info.subset(kept)
-        return Part(observed, info)
+        return Result(observed, info)
 
     def _positions(self) -> Iterator[tuple[Path, Any]]:
         stop = 0
@@ -153,11 +164,11 @@ class BoundCallable(BoundHypothesis):
                 return tested.linearised(self.sample, stderr, observed.df)
         except NoInfluence as reason:
             bootstrap = "BlockBootstrap" if info.is_time_series else "a bootstrap"
-            refitting = f"give a function, such as {tested.fit.as_function()}, and "
+            function = f"give a function, such as {tested.fit.as_function()}, and "
             raise DesignError(
                 f"This resampler needs influence functions, and {names} have none: {reason}. Use "
-                f"HolmAdjuster without a resampler, or {refitting * self.is_fitted}refit the model "
-                f"under {bootstrap}."
+                f"HolmAdjuster without a resampler, or {function if self.is_fitted else ''}refit "
+                f"the model under {bootstrap}."
             ) from None
         except ValueError as error:
             error.add_note(f"This came from the model of {names}.")

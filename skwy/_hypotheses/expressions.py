@@ -72,7 +72,8 @@ class _Parser:
             raise self._error(f"it is nested over the limit of {MAX_DEPTH} levels deep.")
         if sign := self._accept("+", "-"):
             self._factor(depth + 1)
-            self.steps += [("neg", 1)] * (sign == "-")
+            if sign == "-":
+                self.steps.append(("neg", 1))
             return
         self._atom(depth)
         if self._accept("^", "**"):

@@ -72,14 +72,13 @@ class HypothesisInfo:
 
     uses_clusters: bool = False
     is_given_groups: bool = False
+    #: Whether the standard errors are Newey and West's, or of their kind.
     is_time_series: bool = False
     #: Whether the null says something other than "no effect", whatever the value of `null`.
     shifted_null: bool = False
     screens_features: bool = False
     #: Whether no reassignment or flip can make the null true.
     needs_bootstrap: bool = False
-    #: Whether the standard errors are Newey and West's.
-    is_hac: bool = False
     #: Whether the outcomes were not named, but are every column there is.
     takes_every_column: bool = False
     #: Whether an estimate that always equals its null is a tie, and not a fault.
@@ -149,7 +148,6 @@ class HypothesisInfo:
             shifted_null=any(info.shifted_null for info in infos),
             screens_features=all(info.screens_features for info in infos),
             needs_bootstrap=any(info.needs_bootstrap for info in infos),
-            is_hac=any(info.is_hac for info in infos),
             can_tie=any(info.can_tie for info in infos),
         )
 
@@ -161,12 +159,12 @@ def _joined_names(parts: list[tuple[Path, HypothesisInfo, int]]) -> list[str] | 
         found: list[str] = []
         for path, info, size in parts:
             labels = [label.text() for label in info.labels or []]
-            own = (labels or info.names) if whole_labels else (info.names or labels)
+            of_result = (labels or info.names) if whole_labels else (info.names or labels)
             is_keyed = isinstance(path[-1], str)
             keys = [step for step in path if isinstance(step, str)]
             stem = ": ".join(keys) + ("" if is_keyed else f"[{path[-1]}]")
-            if own and not (is_keyed and size == 1):
-                found += [": ".join([*keys, name]) for name in own]
+            if of_result and not (is_keyed and size == 1):
+                found += [": ".join([*keys, name]) for name in of_result]
             else:
                 found += [stem] if size == 1 else [f"{stem}[{i}]" for i in range(size)]
         return found

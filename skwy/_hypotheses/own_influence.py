@@ -7,7 +7,7 @@ from skwy._data.grouping import Grouping
 from skwy._data.sample import Dataset, Sample
 from skwy._data.table import as_table
 from skwy._hypotheses.estimate import Estimate, as_floats
-from skwy._hypotheses.fitted.rows import index_of
+from skwy._hypotheses.fitted.matching import index_of
 from skwy._kernels.influence import Linearised, stderr_from
 from skwy._procedures.statistics import Observed
 from skwy._utils.typing import Array

@@ -90,11 +90,11 @@ def read(result: Any, data: Dataset) -> tuple[Observed, HypothesisInfo]:
         )
     check_not_a_model(result)
     if not isinstance(result, list | pd.Series) and np.asarray(result).dtype.kind not in "iuf":
+        hint = " Wrap a function that returns it in FittedModel."
         raise TypeError(
             "A hypothesis must return an Estimate(value, stderr), p-values, an object with "
             f".pvalue, a fitted model, or a list or dict of those; got {type(result).__name__}."
-            + " Wrap a function that returns it in FittedModel."
-            * hasattr(result, "params")
+            + (hint if hasattr(result, "params") else "")
         )
     if isinstance(result, list | pd.Series) and all(isinstance(x, bool | np.bool_) for x in result):
         raise TypeError("A hypothesis must return p-values, and not decisions; got bool values.")

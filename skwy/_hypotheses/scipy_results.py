@@ -57,10 +57,8 @@ def _slope(result: Any) -> Estimate:
 def _correlation(result: Any) -> Estimate:
     """Fisher's interval, artanh(r) ± q / √(n - 3), gives n for se² = (1 - r²)/(n - 2)."""
     r, (low, high) = result.statistic, result.confidence_interval(_LEVEL)
-    is_less, is_greater = (
-        np.any((low == -1) & (abs(high) < 1)),
-        np.any((high == 1) & (abs(low) < 1)),
-    )
+    is_less = np.any((low == -1) & (abs(high) < 1))
+    is_greater = np.any((high == 1) & (abs(low) < 1))
     alternative = "less" if is_less else "greater" if is_greater else "two-sided"
     q = special.ndtri(_LEVEL if is_less or is_greater else (1 + _LEVEL) / 2)
     margin = np.arctanh(high if is_less else low) - np.arctanh(r)

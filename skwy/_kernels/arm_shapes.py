@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skwy._kernels.arm_tests import Arm, TwoArms
-from skwy._kernels.error_shape import ErrorShape, beyond_chance
+from skwy._kernels.error_shape import ErrorShape, beyond_chance, effective_units
 from skwy._procedures.pivots import Pivot
 from skwy._procedures.statistics import Estimates
 from skwy._utils.arrays import reciprocal
@@ -77,5 +77,5 @@ def arms_shape(cells: Sequence[ArmUnits], arms: Sequence[Arm], pivot: Pivot) -> 
         n_events / total,
     )
     # Each arm estimates its own variance from (Σa²)² / Σa⁴ equal units, less one for its mean.
-    units = np.maximum(a2**2 * reciprocal(a4) - 1, 0.1)
+    units = np.maximum(effective_units(a2, a4) - 1, 0.1)
     return shape._replace(df=a2.sum(axis=0) ** 2 * reciprocal((a2**2 / units).sum(axis=0)))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skwy._kernels.arm_sums import DENOMINATORS, NUMERATORS, PRESENT, RATIOS, ROWS
+from skwy._kernels.covariance import satterthwaite
 from skwy._kernels.sums import CANCELLATION_TOL
 from skwy._procedures.statistics import Estimates
 from skwy._utils.arrays import dot, solve
@@ -134,20 +135,18 @@ class TwoArms:
     def _welch(self, value: Array, gradients: list[Array], scale: Any) -> ArmsTest:
         treated, control, loadings = self.treated, self.control, self._loadings(gradients)
         (v1, terms1), (v0, terms0) = treated.variance(loadings[0]), control.variance(loadings[1])
-        variance, terms, n_units = v1 + v0, terms1 + terms0, treated.n_units + control.n_units
-        # Welch and Satterthwaite's degrees of freedom.
-        df = variance**2 / (v1**2 / (treated.n_units - 1) + v0**2 / (control.n_units - 1))
+        sizes = np.array([treated.n_units, control.n_units])
+        variance, df = satterthwaite(np.array([v1, v0]), sizes - 1)
+        terms, n_units = terms1 + terms0, sizes.sum(axis=0)
         if self.shared is not None:
             variance = variance + 2 * _bilinear(loadings[0], self.shared, loadings[1])
             df = np.minimum(df, n_units - self.shared[..., PRESENT, PRESENT] - 1)
         is_exact = variance <= _ROUNDING * terms
         if is_exact.any():  # then a difference that is only rounding must not be infinitely sure
-            sizes = np.nan_to_num(np.abs(treated.excess) + np.abs(control.excess))
-            is_rounding = np.abs(value) <= 1e-12 * scale * dot(np.abs(self.weights), sizes)
-            value, df = (
-                np.where(is_exact & is_rounding, 0.0, value),
-                np.where(is_exact, n_units - 2, df),
-            )
+            levels = np.nan_to_num(np.abs(treated.excess) + np.abs(control.excess))
+            is_rounding = np.abs(value) <= 1e-12 * scale * dot(np.abs(self.weights), levels)
+            value = np.where(is_exact & is_rounding, 0.0, value)
+            df = np.where(is_exact, n_units - 2, df)
         stderr = np.sqrt(np.where(is_exact, 0.0, variance))
         value = np.where(np.isfinite(value + stderr), value, np.nan)
         estimates = Estimates.of(value, stderr, df, treated.n_rows + control.n_rows)

@@ -151,12 +151,12 @@ class _Float32:
         if self.sides[0]:
             self.rounded *= self.sides[:, None]
         n_rows = self.outcomes.shape[1]
-        self.runs = list(chunks(n_rows, _ROWS_AT_A_TIME))
+        self.row_chunks = list(chunks(n_rows, _ROWS_AT_A_TIME))
         # The 8 covers the inputs, the thresholds' own rounding, and terms of the second order.
-        error = (min(n_rows, _ROWS_AT_A_TIME) + len(self.runs) + 8) * 2.0**-24
+        error = (min(n_rows, _ROWS_AT_A_TIME) + len(self.row_chunks) + 8) * 2.0**-24
         low, high = ((thresholds + shift).astype(np.float32) for shift in (-error, error))
         # Long rows make the product the cost, and it is quicker on large pieces.
-        size = 3 * CACHE // 2 if len(self.runs) == 1 else 4 * CACHE
+        size = 3 * CACHE // 2 if len(self.row_chunks) == 1 else 4 * CACHE
         self.scan = Scan(low, high, lambda keys: keys - np.float32(2 * error), size)
 
     @staticmethod
@@ -173,8 +173,8 @@ class _Float32:
         rounded = by_draw.astype(np.float32).T
 
         def keys_of(chunk: slice) -> list[Array]:
-            keys = self.rounded[chunk, self.runs[0]] @ rounded[self.runs[0]]
-            for rows in self.runs[1:]:
+            keys = self.rounded[chunk, self.row_chunks[0]] @ rounded[self.row_chunks[0]]
+            for rows in self.row_chunks[1:]:
                 keys += self.rounded[chunk, rows] @ rounded[rows]
             return [keys if self.sides[0] else np.abs(keys, out=keys)]
 

@@ -93,3 +93,19 @@ def cluster_sums(a: Array, b: Array, clusters: Grouping) -> Array:
     bounds, by_row = np.append(clusters.starts, len(clusters.codes)), np.ascontiguousarray(b.T)
     summers = (sparse.csr_array((row[clusters.order], clusters.order, bounds)) for row in a)
     return np.stack([(summer @ by_row).T for summer in summers])
+
+
+def satterthwaite(variances: Array, df: Array) -> tuple[Array, Array]:
+    """The sum of two independent variances, and its degrees of freedom (Satterthwaite 1946):
+
+        (v₀ + v₁)² / (v₀² / df₀ + v₁² / df₁)
+
+    The arguments are 2 × any shape. `variances` is overwritten, since in Welch's test of many
+    features this is most of the work.
+    """
+    total = variances[0] + variances[1]
+    parts = np.square(variances, out=variances)
+    parts *= 1 / df
+    pooled_df = np.square(total)
+    pooled_df /= np.add(parts[0], parts[1], out=parts[0])
+    return total, pooled_df

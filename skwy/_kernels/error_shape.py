@@ -42,10 +42,10 @@ class ErrorShape(NamedTuple):
         A classical standard error pools all the units, so it is steady. Nor does it move with the
         estimate, which leaves t skewed half as much as a robust one is, and the other way.
         """
-        units, gamma = a2**2 * reciprocal(a4), skewness * a3 * reciprocal(a2**1.5)
+        units, gamma = effective_units(a2, a4), skewness * a3 * reciprocal(a2**1.5)
         n_events = np.where(event_share < 0.5, units * event_share, np.inf)
         if not is_robust:
-            units, gamma = np.inf, -gamma / 2
+            units, gamma = np.array(np.inf), -gamma / 2
         return cls(*np.broadcast_arrays(units, gamma, n_events))
 
     @classmethod
@@ -56,6 +56,11 @@ class ErrorShape(NamedTuple):
             if part is not None:
                 fields[:, index] = part
         return cls(*fields)
+
+
+def effective_units(a2: Any, a4: Any) -> Array:
+    """ν = (Σa²)² / Σa⁴. It is m where m of the weights are equal and the rest are 0."""
+    return a2**2 * reciprocal(a4)
 
 
 def power_sums(a: Array) -> tuple[Array, Array, Array]:

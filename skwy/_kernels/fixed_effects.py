@@ -88,10 +88,8 @@ class CrossTable:
         self._cells, self._cell_of = np.unique(keys.ravel(), return_inverse=True)
         self._cell_rows, self._cell_columns = np.divmod(self._cells, self.size)
         lengths = np.bincount(self._cell_rows, minlength=first.size)
-        self._bounds, self._n_pairs = (
-            np.append(0, lengths.cumsum()),
-            int(lengths @ (lengths + 1)) // 2,
-        )
+        self._bounds = np.append(0, lengths.cumsum())
+        self._n_pairs = int(lengths @ (lengths + 1)) // 2
         self.is_sparse = bool(_SPARSE_SLOWDOWN * self._n_pairs < first.size * self.size**2)
 
     @property

@@ -10,11 +10,7 @@ from skwy._data.grouping import Grouping
 from skwy._kernels.design import Coefficients, Design
 from skwy._kernels.least_squares import LeastSquares
 from skwy._kernels.moment_fits import ByCell, ByCluster, ByRow, CellMeans
-from skwy._kernels.sums import (
-    MOST_FEATURES,
-    MOST_INDICATORS,
-    BlockFit,
-)
+from skwy._kernels.sums import MOST_FEATURES, MOST_INDICATORS, BlockFit
 from skwy._resampling.picks import count_picks
 from skwy._resampling.rows import BlockDraws, RowDraws
 from skwy._utils.typing import Array

@@ -15,13 +15,7 @@ from skwy._data.grouping import Grouping
 from skwy._kernels import covariance
 from skwy._kernels.design import Coefficients
 from skwy._kernels.least_squares import LeastSquares, indicators, orthonormal
-from skwy._kernels.sums import (
-    CANCELLATION_TOL,
-    BlockFit,
-    Summand,
-    by_unit,
-    refit_ill_conditioned,
-)
+from skwy._kernels.sums import CANCELLATION_TOL, BlockFit, Summand, by_unit, refit_ill_conditioned
 from skwy._resampling.rows import RowDraws
 from skwy._utils.arrays import CACHE, chunks, dot, inverse, reciprocal
 from skwy._utils.typing import Array

@@ -35,7 +35,9 @@ class IncompleteCorrelations(Correlations):
     def fits_and_scale(self, terms: Array, hypotheses: Array) -> tuple[Array, Array]:
         """Also gives the outcome's length over the first term's."""
         missing = self.missing[hypotheses]
-        shared = [[own @ t for t in terms] for own in (c[hypotheses] for c in self.controls)]
+        shared = [
+            [control @ t for t in terms] for control in (c[hypotheses] for c in self.controls)
+        ]
 
         def gram(a: int, b: int) -> Array:
             entry = (a == b) - missing @ (terms[a] * terms[b])
@@ -120,8 +122,8 @@ class IncompleteResidualCorrelations(ResidualCorrelations):
                 row, draw = row[is_missing[further]], draw[is_missing[further]]
             change = self.columns.take(goal, axis=1) - self.columns[:, lacking, None]
             moved = self._residuals(j).take(source, axis=1)
-            own = products[:, position] + np.einsum("cmd,pmd->cpd", change, moved)
-            products[:, position] = np.tensordot(self.whitening[j], own, axes=1)
+            corrected = products[:, position] + np.einsum("cmd,pmd->cpd", change, moved)
+            products[:, position] = np.tensordot(self.whitening[j], corrected, axes=1)
         return products
 
     def _residuals(self, j: int) -> Array:

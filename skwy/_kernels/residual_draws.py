@@ -28,6 +28,7 @@ from skwy._kernels.sums import (
     by_unit,
     refit_ill_conditioned,
 )
+from skwy._procedures.statistics import Estimates
 from skwy._resampling.residuals import NormalResiduals, ResidualDraws
 from skwy._resampling.wild import WildWeights
 from skwy._utils.arrays import CACHE, chunks, dot, reciprocal
@@ -218,3 +219,18 @@ class WildFromSums(BlockFit):
 def _row_products(a: Array, b: Array) -> Array:
     """Every row of `a` times every row of `b`."""
     return (a[:, None] * b).reshape(-1, a.shape[1])
+
+
+def rescaled(kernel: Kernel, factor: Array, observed: Estimates) -> Kernel:
+    """A regression's kernel in place of that of Welch's test, which has no residuals of its own.
+
+    `factor` is Welch's standard error over the regression's, on the data. With it, the draw that
+    equals the data gives the `observed` statistic.
+    """
+
+    def evaluate(block: Array) -> Estimates | None:
+        if (drawn := kernel(block)) is None:
+            return None
+        return Estimates.of(drawn.value, drawn.stderr * factor, observed.df, observed.n_obs)
+
+    return evaluate

@@ -69,17 +69,19 @@ class Screen:
         is_whole = not others and (index == np.arange(len(index))).all()
         if is_whole and type(first) is Correlations and ranking.is_shared:
             return first.counter(ranking)
-        parts = [(tests, list(_parts(index, tests, ranking))) for index, tests in self.tests]
-        parts = [(tests, own) for tests, own in parts if own]
+        parts = [
+            (tests, list(_comparable_sets(index, tests, ranking))) for index, tests in self.tests
+        ]
+        parts = [(tests, sets) for tests, sets in parts if sets]
         observed = ranking.common_thresholds()[0]
 
         def count(block: Array) -> BlockCounts | None:
             marginal, records = np.zeros(ranking.thresholds.shape, np.int64), []
             fails = np.zeros(len(block), dtype=bool)
             with np.errstate(all="ignore"):
-                for tests, own in parts:
+                for tests, sets in parts:
                     terms = tests.terms(block)
-                    for part in own:
+                    for part in sets:
                         marginal[:, part.ranks], found, failed = part.count(terms, len(block))
                         records.append(found)
                         fails |= failed
@@ -97,7 +99,9 @@ class Screen:
         return count
 
 
-def _parts(index: Array, tests: BatchedTests, ranking: Ranking) -> Iterator["_Part"]:
+def _comparable_sets(
+    index: Array, tests: BatchedTests, ranking: Ranking
+) -> Iterator["_ScannedTests"]:
     """Split the tests into sets whose keys can be compared with one another."""
     ranks = np.flatnonzero(np.isin(ranking.order, index))
     if not len(ranks):
@@ -105,24 +109,24 @@ def _parts(index: Array, tests: BatchedTests, ranking: Ranking) -> Iterator["_Pa
     hypotheses = np.searchsorted(index, ranking.order[ranks])
     distribution, df = ranking.distribution.subset(ranks), ranking.df[ranks]
     kind, least_df = np.zeros(len(ranks)), tests.least_df(hypotheses)
-    for number, (members, _) in enumerate(getattr(distribution, "parts", [])):
+    for number, (members, _) in enumerate(distribution.by_kind()):
         kind[members] = number
     octave = np.log2(np.clip(df if least_df is None else least_df, 1, _MANY_DF)).astype(int)
     codes = (kind * _MANY_DF + octave) * 2 + (distribution.side == 0)
     for code in np.unique(codes):
-        own = np.flatnonzero(codes == code)
-        some = distribution.subset(own)
+        alike = np.flatnonzero(codes == code)
+        some = distribution.subset(alike)
         assert not isinstance(some, Mixed)
-        is_alike = least_df is None and (df[own] == df[own[0]]).all()
+        is_alike = least_df is None and (df[alike] == df[alike[0]]).all()
         if not (is_alike and isinstance(tests, Correlations)):
-            yield _ByLikelihoodRatio(tests, hypotheses[own], ranks[own], some, ranking)
+            yield _ByLikelihoodRatio(tests, hypotheses[alike], ranks[alike], some, ranking)
         elif isinstance(some, SaddlepointT):
-            yield _ByMappedFit(tests, hypotheses[own], ranks[own], some, ranking)
+            yield _ByMappedFit(tests, hypotheses[alike], ranks[alike], some, ranking)
         else:
-            yield _ByFit(tests, hypotheses[own], ranks[own], some, ranking)
+            yield _ByFit(tests, hypotheses[alike], ranks[alike], some, ranking)
 
 
-class _Part:
+class _ScannedTests:
     """Some `hypotheses` of `tests`, which have the `ranks` in the ranking."""
 
     scan: Scan
@@ -185,7 +189,7 @@ class _Part:
         return Scan(thresholds, thresholds, lambda keys: keys + FIT_TOL, self.size)
 
 
-class _ByFit(_Part):
+class _ByFit(_ScannedTests):
     """Tests with one distribution, whose fits are their keys."""
 
     def prepare(self) -> None:
@@ -200,7 +204,7 @@ class _ByFit(_Part):
         return self.tests.statistic_of(values[0], self.df[0]), self.df[:1]
 
 
-class _ByMappedFit(_Part):
+class _ByMappedFit(_ScannedTests):
     """Saddlepoint scores with the same degrees of freedom, which are their own keys."""
 
     n_arrays = 2
@@ -218,7 +222,7 @@ class _ByMappedFit(_Part):
         return values[0], self.df[:1]
 
 
-class _ByLikelihoodRatio(_Part):
+class _ByLikelihoodRatio(_ScannedTests):
     """Tests whose degrees of freedom differ, between hypotheses or between draws.
 
     For F on a and ν degrees of freedom, or t² with a = 1, the key is the likelihood ratio statistic

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from skwy._kernels.covariance import satterthwaite
 from skwy._kernels.sums import CANCELLATION_TOL
 from skwy._utils.arrays import CACHE, chunks
 from skwy._utils.typing import Array, Data
@@ -99,7 +100,9 @@ class ClusterSums:
             total += ma * mb * ((na * nb) @ both)
             return np.where(np.abs(total) > _ROUNDING * first, total, 0) * factor[a] * factor[b]
 
-        variance = np.array([covariance(c, c, own) for c, own in enumerate(weights)]).clip(min=0)
+        variance = np.array(
+            [covariance(c, c, of_class) for c, of_class in enumerate(weights)]
+        ).clip(min=0)
         shared = None
         if len(weights) == 2:
             both = np.minimum(*weights)
@@ -112,13 +115,8 @@ def welch_t(classes: ClassMeans) -> tuple[Array, Array, Array]:
 
     The variances are overwritten.
     """
-    (v0, v1), (n0, n1) = classes.variance, classes.n_units
-    difference, variance = classes.mean[1] - classes.mean[0], v0 + v1
-    # (v0 + v1)² / (v0² / (n0 - 1) + v1² / (n1 - 1)), in place, since this is most of the work.
-    parts = np.square(classes.variance, out=classes.variance)
-    parts *= 1 / (classes.n_units - 1)
-    df = np.square(variance)
-    df /= np.add(parts[0], parts[1], out=parts[0])
+    difference, (n0, n1) = classes.mean[1] - classes.mean[0], classes.n_units
+    variance, df = satterthwaite(classes.variance, classes.n_units - 1)
     if classes.shared is not None:
         covariance, n_shared = classes.shared
         net = variance - 2 * covariance

@@ -122,9 +122,8 @@ def replay(caught: Caught, *, ignore: str | None = None) -> None:
             outer.setdefault(place, warning)
             continue
         _, filename, lineno = place
-        module = warning.module or filename.removesuffix(
-            ".py"
-        )  # as `warnings` names an unknown one
+        # `warnings` too names an unknown module after its file.
+        module = warning.module or filename.removesuffix(".py")
         # The module's registry is how the filter "default" shows a warning only once.
         namespace = getattr(sys.modules.get(module), "__dict__", {})
         registry = namespace.setdefault("__warningregistry__", {})

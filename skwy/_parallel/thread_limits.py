@@ -18,15 +18,15 @@ _original: dict[str, tuple[Any, int]] = {}
 def thread_limit(n_threads: int) -> Iterator[None]:
     """Lower the limits, and never raise one."""
     libraries = _libraries(len(sys.modules))
-    own = [library for library in libraries if _is_per_thread(library)]
-    with _process_limit([lib for lib in libraries if lib not in own], n_threads):
-        before = [library.num_threads for library in own]
+    per_thread = [library for library in libraries if _is_per_thread(library)]
+    with _process_limit([lib for lib in libraries if lib not in per_thread], n_threads):
+        before = [library.num_threads for library in per_thread]
         try:
-            for library, limit in zip(own, before, strict=True):
+            for library, limit in zip(per_thread, before, strict=True):
                 library.set_num_threads(min(limit, n_threads))
             yield
         finally:
-            for library, limit in zip(own, before, strict=True):
+            for library, limit in zip(per_thread, before, strict=True):
                 library.set_num_threads(limit)
 
 

@@ -59,6 +59,10 @@ class ReferenceDistribution(ABC):
         parameters = vars(self) | {"side": self.side == 0, "df": df}
         return all((values == values.flat[0]).all() for values in parameters.values())
 
+    def by_kind(self) -> list[tuple[Array, "ReferenceDistribution"]]:
+        """The hypotheses of each kind of statistic, with their distribution."""
+        return [(np.arange(len(self.side)), self)]
+
     def subset(self, index: Array | slice) -> "ReferenceDistribution":
         return type(self)(**{name: values[index] for name, values in vars(self).items()})
 
@@ -146,6 +150,9 @@ class Mixed(ReferenceDistribution):
     def is_shared(self, df: Array) -> bool:
         return False
 
+    def by_kind(self) -> list[tuple[Array, ReferenceDistribution]]:
+        return self.parts
+
     def subset(self, index: Array | slice) -> ReferenceDistribution:
         chosen, parts = np.arange(len(self.side))[index], []
         for members, part in self.parts:
@@ -166,10 +173,9 @@ def concatenate(distributions: Sequence[ReferenceDistribution]) -> ReferenceDist
     """One distribution for the hypotheses of all, in order."""
     by_kind, start = defaultdict(list), 0
     for each in distributions:
-        size = len(each.side)
-        for members, part in each.parts if isinstance(each, Mixed) else [(np.arange(size), each)]:
+        for members, part in each.by_kind():
             by_kind[type(part)].append((start + members, vars(part).values()))
-        start += size
+        start += len(each.side)
     parts = []
     for kind, pieces in by_kind.items():
         members, fields = zip(*pieces, strict=True)

@@ -97,12 +97,12 @@ class Pivot:
 
         # The statistic need not be monotone. So that the interval agrees with the test, search
         # beyond the hypothesis's own null if that is accepted, and short of it if not.
-        own = np.arctan(
+        tested = np.arctan(
             np.maximum(direction * (self.null - self.estimate), 0) * reciprocal(self.stderr)
         )
-        own_is_rejected = (own > 0) & is_rejected(own)
-        start = np.where(own_is_rejected, 0.0, own)
-        stop = np.where(own_is_rejected, own, np.pi / 2 - 1e-9)
+        tested_is_rejected = (tested > 0) & is_rejected(tested)
+        start = np.where(tested_is_rejected, 0.0, tested)
+        stop = np.where(tested_is_rejected, tested, np.pi / 2 - 1e-9)
         grid = np.linspace(start, stop, _GRID + 1)
         rejected = is_rejected(grid[1:])
         first = rejected.argmax(axis=0)[None]

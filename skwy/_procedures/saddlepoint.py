@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from skwy._procedures.distributions import Mixed, StudentT, concatenate
+from skwy._procedures.distributions import StudentT, concatenate
 from skwy._procedures.statistics import Observed
 from skwy._utils.arrays import CACHE, chunks
 from skwy._utils.typing import Array
@@ -159,8 +159,7 @@ def _on_even_grid(sums: Array, scores: Array) -> tuple[Array, Array]:
 
 def without_saddlepoints(observed: Observed) -> Observed:
     """The plain t tests, for draws that are not permutations."""
-    whole = observed.distribution
-    parts = whole.parts if isinstance(whole, Mixed) else [(np.arange(len(observed)), whole)]
+    parts = observed.distribution.by_kind()
     if not any(isinstance(part, SaddlepointT) for _, part in parts):
         return observed
     plain = [StudentT(part.side) if isinstance(part, SaddlepointT) else part for _, part in parts]

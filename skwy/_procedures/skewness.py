@@ -68,8 +68,8 @@ def normal_score(
     skewness halfway to the arms' own, and Wilson and Hilferty's cube root of the pooled statistic.
     """
     deviation, gamma = pooled(d, n, m2, m3)
-    own = (m3[0] / n[0] ** 2 - m3[1] / n[1] ** 2) * np.abs(t / d) ** 3
-    halfway = normal_equivalent(hall(t, (gamma + own) / 2), df)
+    unpooled = (m3[0] / n[0] ** 2 - m3[1] / n[1] ** 2) * np.abs(t / d) ** 3
+    halfway = normal_equivalent(hall(t, (gamma + unpooled) / 2), df)
     cube_root = 6 / gamma * (np.cbrt(1 + gamma * d / (2 * deviation)) - 1) + gamma / 6
     nearer = np.sign(t) * np.maximum(np.minimum(np.sign(t) * halfway, np.sign(t) * cube_root), 0)
     return np.where(gamma * t >= -1e-9, normal_equivalent(hall(t, gamma), df), nearer)

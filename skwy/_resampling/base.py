@@ -103,7 +103,7 @@ class DrawRequest:
     estimate_root: Callable[[], Array]
     residual_root: Callable[[], Array]
     #: Whether some hypothesis has Newey and West's standard errors.
-    has_hac: bool = False
+    is_time_series: bool = False
 
     @property
     def n_units(self) -> int:
@@ -162,8 +162,9 @@ class Resampler(BaseEstimator):
     _takes_strata: ClassVar[bool] = False
     #: Whether its draws are of a whole experiment, which only family-wise tests can use.
     _is_sequential: ClassVar[bool] = False
-    #: What the draws are made from, if not from the data alone.
-    _needs: str | None = None
+    #: Whether its draws are made from the estimates' influence, or from the models' residuals.
+    _uses_influence: ClassVar[bool] = False
+    _uses_residuals: ClassVar[bool] = False
     cluster: Names
     strata: Names
 
@@ -202,6 +203,14 @@ class Resampler(BaseEstimator):
     def _is_custom(self) -> bool:
         """A subclass's own `resample` replaces whatever it inherits."""
         return type(self).resample is not Resampler.resample
+
+    @property
+    def _needs_influence(self) -> bool:
+        return self._uses_influence and not self._is_custom
+
+    @property
+    def _needs_residuals(self) -> bool:
+        return self._uses_residuals and not self._is_custom
 
     @property
     def _design_columns(self) -> tuple[Names, Names]:

@@ -66,7 +66,7 @@ class SequentialMonitoring(Resampler):
 
     imposes_null = False
     _takes_clusters = True
-    _needs = "influence functions"
+    _uses_influence = True
     _is_sequential: ClassVar[bool] = True
 
     def __init__(self, horizon: int, *, cluster: Names = None) -> None:

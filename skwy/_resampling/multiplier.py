@@ -53,7 +53,7 @@ class MultiplierBootstrap(Resampler):
 
     imposes_null = False
     _takes_clusters = True
-    _needs = "influence functions"
+    _uses_influence = True
 
     def __init__(self, *, cluster: Names = None) -> None:
         self.cluster = cluster

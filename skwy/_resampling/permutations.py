@@ -62,8 +62,10 @@ def _nth_shuffle(values: Array, strata: Grouping, ways: Array, numbers: Array) -
     orders = np.tile(np.arange(len(values)), (len(numbers), 1))
     for stratum in np.flatnonzero(ways > 1):
         members = np.flatnonzero(strata.codes == stratum)
-        numbers, own = np.divmod(numbers, ways[stratum])
-        orders[:, members] = members[_nth_order(Grouping(values[members]), ways[stratum], own)]
+        numbers, in_stratum = np.divmod(numbers, ways[stratum])
+        orders[:, members] = members[
+            _nth_order(Grouping(values[members]), ways[stratum], in_stratum)
+        ]
     return orders
 
 

@@ -8,12 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from skwy._data.column import (
-    Column,
-    check_complete,
-    read_either,
-    read_numbers,
-)
+from skwy._data.column import Column, check_complete, read_either, read_numbers
 from skwy._data.grouping import Grouping
 from skwy._data.sample import Dataset, Sample
 from skwy._data.table import as_table
@@ -60,8 +55,7 @@ class Permutations(Reassignments):
         return codes.astype(np.min_scalar_type(-alike.size)).take
 
     def dataset(self, sample: Sample, draw: Array) -> Dataset:
-        donors = self.donors(draw)
-        return sample.changed(self.moved, lambda table, held: table.moved(held, donors))
+        return sample.moved(self.moved, self.donors(draw))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -110,7 +110,7 @@ class FreedmanLane(Resampler):
 
     imposes_null = True
     _takes_strata = True
-    _needs = "residuals"
+    _uses_residuals = True
 
     def __init__(self, *, strata: Names = None) -> None:
         self.strata = strata
@@ -138,7 +138,7 @@ class ResidualBootstrap(OptionalNull):
     False
     """
 
-    _needs = "residuals"
+    _uses_residuals = True
 
     def __init__(self, *, impose_null: bool = True) -> None:
         self.impose_null = impose_null
@@ -178,8 +178,8 @@ class ParametricBootstrap(OptionalNull):
         self.impose_null = impose_null
 
     @property
-    def _needs(self) -> str | None:  # type: ignore[override]
-        return "residuals, without simulate" if self.simulate is None else None
+    def _uses_residuals(self) -> bool:  # type: ignore[override]
+        return self.simulate is None
 
     def _draws(self, request: DrawRequest) -> Draws:
         if self.simulate is not None:
@@ -194,9 +194,9 @@ class ParametricBootstrap(OptionalNull):
 
 def _simulated(simulate: Callable, data: Dataset, rng: np.random.Generator) -> Dataset:
     """The data with a simulated y, which keeps the names of the real one."""
-    own = data.copy()
+    given = data.copy()
     old = as_table(data.y, "y")
-    new = as_table(simulate(own.X, own.y, rng), "The result of simulate")
+    new = as_table(simulate(given.X, given.y, rng), "The result of simulate")
     if (new.n_rows, len(new.names)) != (old.n_rows, len(old.names)):
         raise ValueError(
             f"simulate must return a y of shape {old.data.shape}; got {new.data.shape}."

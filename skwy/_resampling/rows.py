@@ -9,10 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from skwy._data.column import (
-    holds_numbers,
-    read_labels,
-)
+from skwy._data.column import holds_numbers, read_labels
 from skwy._data.grouping import Grouping, fresh_labels
 from skwy._data.sample import Dataset, Sample
 from skwy._data.table import Table, as_table
@@ -200,8 +197,8 @@ class BlockBootstrap(Resampler):
     Parameters
     ----------
     block_size : int, optional
-        The length of a run; for ``"stationary"``, its mean. By default ⌈n^(1/3)⌉, or ⌈√n⌉ for
-        a built-in hypothesis with ``cov="hac"``.
+        The length of a run; for ``"stationary"``, its mean. By default ⌈n^(1/3)⌉, or ⌈√n⌉ if
+        a hypothesis has HAC standard errors.
     kind : {"moving", "circular", "stationary"}, default="moving"
         Moving blocks lie inside the series. The others wrap round its end, and stationary ones
         have random, geometric lengths.
@@ -228,7 +225,7 @@ class BlockBootstrap(Resampler):
         n = request.sample.n_rows
         # Draws can correct a HAC standard error only for dependence that the blocks keep, so they
         # must reach well beyond its lags.
-        power = 1 / 2 if request.has_hac else 1 / 3
+        power = 1 / 2 if request.is_time_series else 1 / 3
         length = _part_of(n, "block_size", self.block_size, power=power)
         generate = {
             "moving": partial(fixed_blocks, n, length, n - length + 1),

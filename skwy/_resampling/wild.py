@@ -12,9 +12,7 @@ from typing import Literal
 import numpy as np
 from numpy.random import Generator
 
-from skwy._data.column import (
-    read_numbers,
-)
+from skwy._data.column import read_numbers
 from skwy._data.sample import Dataset, Sample
 from skwy._resampling.base import DrawRequest, Resampler
 from skwy._resampling.residuals import OptionalNull, ResidualDraws
@@ -118,7 +116,7 @@ class WildBootstrap(OptionalNull):
     """
 
     _takes_clusters = True
-    _needs = "residuals"
+    _uses_residuals = True
 
     def __init__(
         self,

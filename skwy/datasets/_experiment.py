@@ -83,10 +83,8 @@ def make_experiment(
     ratio_lifts = _lifts("ratio_lift", ratio_lift, (n_arms - 1,), 4.0)
     rng = generator(resolve_seed(random_state), 0)
 
-    arm, arms = (
-        rng.integers(n_arms, size=n_users),
-        ["control", *(f"arm_{i}" for i in range(1, n_arms))],
-    )
+    arm = rng.integers(n_arms, size=n_users)
+    arms = ["control", *(f"arm_{i}" for i in range(1, n_arms))]
     segments = [f"segment_{i}" for i in range(n_segments)]
     earlier, shocks = (_equicorrelated(rng, n_metrics, n_users, correlation) for _ in range(2))
     later = pre_correlation * earlier + np.sqrt(1 - pre_correlation**2) * shocks
@@ -132,5 +130,5 @@ def _lifts(name: str, given: ArrayLike, shape: tuple[int, ...], most: float) -> 
 def _equicorrelated(
     rng: np.random.Generator, n_metrics: int, n_users: int, correlation: float
 ) -> Array:
-    own = np.sqrt(1 - correlation) * rng.standard_normal((n_metrics, n_users))
-    return own + np.sqrt(correlation) * rng.standard_normal(n_users)
+    independent = np.sqrt(1 - correlation) * rng.standard_normal((n_metrics, n_users))
+    return independent + np.sqrt(correlation) * rng.standard_normal(n_users)

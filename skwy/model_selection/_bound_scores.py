@@ -11,13 +11,14 @@ import numpy as np
 from skwy._data.sample import Sample
 from skwy._hypotheses.base import BoundHypothesis
 from skwy._hypotheses.info import Caution, HypothesisInfo
+from skwy._kernels.error_shape import effective_units
 from skwy._kernels.influence import Influence
 from skwy._kernels.sums import Kernel
 from skwy._procedures.distributions import StudentT
 from skwy._procedures.statistics import Estimates, Observed
 from skwy._resampling.base import Draws
 from skwy._resampling.rows import RowDraws
-from skwy._utils.arrays import CACHE, chunks, reciprocal
+from skwy._utils.arrays import CACHE, chunks
 from skwy._utils.typing import Array
 from skwy.model_selection._metrics import Measured, Metric, observed_value
 
@@ -115,8 +116,8 @@ class BoundScores(BoundHypothesis):
         the rows' weights w: the influence about a null of 0, as in McNemar's test, where m rows
         that all point one way give z = √m.
         """
-        own = np.array([one.influence() for one in self.measured])
-        influence = own[1:] - own[0]
+        by_model = np.array([one.influence() for one in self.measured])
+        influence = by_model[1:] - by_model[0]
         if self.clusters:  # G/(G − 1) takes the place of n/(n − 1)
             n, n_clusters = self.n_rows, self.clusters.size
             influence *= np.sqrt(n_clusters / max(n_clusters - 1, 1) * (n - 1) / n)
@@ -139,7 +140,7 @@ class BoundScores(BoundHypothesis):
         """Where too few units carry a difference for it to be near normal."""
         varies = self._stderr(self._influence) > 0
         # A model that never predicts the positive class has no weights for its precision.
-        n_units = _effective_number(self._unit_totals(self._weights**2))
+        n_units = _n_units(self._unit_totals(self._weights**2))
         are_few = (n_units > 0) & (n_units.round() < _FEW_UNITS)
         on_few = varies & (are_few[1:] | are_few[0])
 
@@ -181,7 +182,7 @@ class BoundScores(BoundHypothesis):
         if self.metric.response != "labels":
             return n_discordant
         # Labels may differ to no effect: on a negative row for recall, or where both are wrong.
-        return np.minimum(n_discordant, _effective_number(self._influence**2).round())
+        return np.minimum(n_discordant, _n_units(self._influence**2).round())
 
 
 def _measure(metric: Metric, sample: Sample, name: str, predictions: Array) -> Measured:
@@ -192,6 +193,6 @@ def _measure(metric: Metric, sample: Sample, name: str, predictions: Array) -> M
         raise ValueError(f"The predictions {name!r} cannot be scored. {error}") from error
 
 
-def _effective_number(squares: Array) -> Array:
-    """ν = (Σa²)² / Σa⁴ from each row of a². It is m where m of them are equal and the rest 0."""
-    return squares.sum(axis=1) ** 2 * reciprocal((squares**2).sum(axis=1))
+def _n_units(squares: Array) -> Array:
+    """The effective number of units, from each row of their squared weights."""
+    return effective_units(squares.sum(axis=1), (squares**2).sum(axis=1))

@@ -251,12 +251,12 @@ class ModelComparison(BaseEstimator):
                 f"adjuster must be an instance such as WestfallYoung(); got {adjuster!r}."
             )
         adjuster = clone(adjuster)
-        own = adjuster.hypotheses
-        if isinstance(own, Mean) and np.any(own.null):
+        given = adjuster.hypotheses
+        if isinstance(given, Mean) and np.any(given.null):
             raise ValueError(
                 "Models are compared at a null of 0. For a margin, test losses_ with Mean."
             )
-        adjuster.hypotheses = own.set_params(outcomes=None) if isinstance(own, Mean) else Mean()
+        adjuster.hypotheses = given.set_params(outcomes=None) if isinstance(given, Mean) else Mean()
         # Newey-West standard errors allow for a series' dependence where no draws are needed.
         always_draws = isinstance(adjuster, RomanoWolf | WestfallYoung)
         needs_draws = always_draws or adjuster.hypotheses.cov != "hac"

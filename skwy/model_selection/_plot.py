@@ -6,27 +6,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from skwy._estimators.plots import axes_or_new, label_rows
+from skwy._estimators.plots import BLUE, NAME_WIDTH, ORANGE, axes_or_new, label_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: The adjusters' colours, which readers with any common colour blindness can tell apart.
-_BEST, _BEATEN = "#d55e00", "#4d6f8c"
-#: The characters of a model's name that are shown on one line.
-_NAME_WIDTH = 36
-
 
 def plot_models(models: pd.DataFrame, label: str, alpha: float, ax: "Axes | None") -> "Axes":
     """A line for each row of `models`, from the top, with its `value`, `pvalue` and `is_best`."""
-    names = [textwrap.fill(name, _NAME_WIDTH, max_lines=2) for name in models.index]
+    names = [textwrap.fill(name, NAME_WIDTH, max_lines=2) for name in models.index]
     ax = axes_or_new(
         ax, height=1.3 + 0.2 * len(names) * (1.5 + any("\n" in name for name in names))
     )
     rows = np.arange(len(models))
     for chosen, color, fill, meaning in [
-        (models.is_best, _BEST, _BEST, f"in the best set at alpha = {alpha:g}"),
-        (~models.is_best, _BEATEN, "white", "beaten by another"),
+        (models.is_best, ORANGE, ORANGE, f"in the best set at alpha = {alpha:g}"),
+        (~models.is_best, BLUE, "white", "beaten by another"),
     ]:
         shown = (chosen & models.value.notna()).to_numpy()
         if shown.any():

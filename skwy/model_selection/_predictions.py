@@ -62,11 +62,11 @@ def predict_out_of_fold(
     results = iter(Parallel(n_jobs)(fit(m, data, s, response) for m in models for s in splits))
     predictions, failed = {}, {}
     for name in estimators:
-        own = [next(results) for _ in splits]
-        if errors := [result for result in own if isinstance(result, str)]:
+        by_split = [next(results) for _ in splits]
+        if errors := [result for result in by_split if isinstance(result, str)]:
             failed[name] = errors[0]
         else:
-            predictions[name] = own
+            predictions[name] = by_split
     return predictions, failed
 
 
@@ -124,7 +124,7 @@ def _scores_by_class(model: Any, X: Data, data: LabelledData, response: Response
     scores = model.decision_function(X) if decides else model.predict_proba(X)
     if isinstance(scores, list):  # for each label, rows × the values that it took in training
         pairs = zip(scores, model.classes_, strict=True)
-        return np.column_stack([own[:, values == 1].sum(axis=1) for own, values in pairs])
+        return np.column_stack([of_label[:, values == 1].sum(axis=1) for of_label, values in pairs])
     scores = np.asarray(scores)
     if data.truth.ndim > 1:
         return scores

@@ -13,6 +13,7 @@ from skwy import (
     BootstrapInference,
     ClusterBootstrap,
     Estimate,
+    FittedModel,
     Mean,
     Regression,
     StratifiedPermutation,
@@ -143,6 +144,23 @@ def test_hac_standard_errors_get_longer_blocks():
         for resampler in (None, BlockBootstrap(20))
     )
     assert_array_equal(default.null_statistics_, twenty.null_statistics_)
+
+
+def newey_west_fit(X, y):
+    options = {"maxlags": 3, "use_correction": True}
+    result = sm.OLS(X, np.ones(len(X))).fit(cov_type="HAC", cov_kwds=options, use_t=True)
+    return FittedModel(result, "const")(X)
+
+
+@pytest.mark.parametrize("function", [wrapped(Mean(cov="hac", lags=3)), newey_west_fit])
+def test_a_function_with_hac_standard_errors_gets_the_draws_of_the_built_in(function):
+    series = np.random.default_rng(0).normal(size=400)
+    ours, built_in = (
+        WestfallYoung(hypothesis, n_resamples=19, keep_draws=True, random_state=0).fit(series)
+        for hypothesis in (function, Mean(cov="hac", lags=3))
+    )
+    assert isinstance(ours.resampler_, BlockBootstrap)
+    assert_allclose(ours.null_statistics_, built_in.null_statistics_)
 
 
 @pytest.mark.parametrize("kind", ["moving", "circular", "stationary"])

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from skwy._data.sample import Sample
 from skwy._data.summed import Columns, SummedSample
+from skwy._hypotheses.arms.from_sums import BoundSummedMeans
 from skwy._hypotheses.arms.layout import ArmsHypothesis
 from skwy._hypotheses.arms.means import BoundMeans
 from skwy._hypotheses.arms.moments import BoundMoments, Metrics
 from skwy._hypotheses.arms.quantiles import BoundQuantiles
-from skwy._hypotheses.arms.summed import BoundSummedMeans
 from skwy._hypotheses.base import for_each_outcome, named_columns
 from skwy._utils.checks import as_names, check_flags, check_share
 from skwy._utils.docs import fill
@@ -91,6 +91,10 @@ class MeanDifference(MeansHypothesis):
         self.null = null
         self.alternative = alternative
 
+    @property
+    def _named_outcomes(self) -> Any:
+        return self.metrics
+
     def _columns(self, sample: Sample) -> tuple[Metrics, list[list[Columns]]]:
         metrics = self._metrics(self.metrics, sample, named_columns(self.covariates))
         given = for_each_outcome("covariates", self.covariates, metrics)
@@ -149,6 +153,10 @@ class RatioDifference(MeansHypothesis):
         self.pairs = pairs
         self.null = null
         self.alternative = alternative
+
+    @property
+    def _named_outcomes(self) -> Any:
+        return self.ratios
 
     def _columns(self, sample: Sample) -> tuple[Metrics, list[list[Columns]]]:
         given = self.ratios.items() if isinstance(self.ratios, Mapping) else []
@@ -220,6 +228,10 @@ class QuantileDifference(ArmsHypothesis):
         self.pairs = pairs
         self.null = null
         self.alternative = alternative
+
+    @property
+    def _named_outcomes(self) -> Any:
+        return self.metrics
 
     def _bind(self, sample: Sample) -> BoundQuantiles:
         q = np.ravel(self.q)

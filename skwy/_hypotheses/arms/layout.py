@@ -45,8 +45,13 @@ class ArmsHypothesis(Builtin):
     @abstractmethod
     def _bind(self, sample: Sample) -> "BoundArms": ...
 
+    @property
+    @abstractmethod
+    def _named_outcomes(self) -> Any:
+        """The parameter that names the columns to test. None stands for every column."""
+
     def _rows_used(self, sample: Sample) -> Array:
-        outcomes = named_columns(vars(self).get("ratios") or vars(self).get("metrics")) or None
+        outcomes = named_columns(self._named_outcomes) or None
         return sample.complete_rows([str(self.variant), *as_names(self.subgroups)], any_of=outcomes)
 
     def _metrics(self, metrics: Names, sample: Sample, roles: list[str]) -> list[str]:
@@ -102,10 +107,8 @@ class BoundArms(BoundHypothesis, ABC):
         #: The hypotheses of each comparison.
         self.index = np.arange(len(self.labels)).reshape(len(self.comparisons), -1)
         self.outcomes = list(dict.fromkeys(name for _, columns in metrics for name in columns))
-        self.covariates, self.null = (
-            covariates,
-            nulls(_by_label(hypothesis.null, shown), self.labels),
-        )
+        self.covariates = covariates
+        self.null = nulls(_by_label(hypothesis.null, shown), self.labels)
         self.alternative = _by_label(hypothesis.alternative, shown)
 
     @cached_property
@@ -127,7 +130,7 @@ class BoundArms(BoundHypothesis, ABC):
             outcomes=self.outcomes,
             terms={term: [self.variant] for term in self.terms},
             covariates=self.covariates,
-            takes_every_column=vars(self.hypothesis).get("metrics", ()) is None,
+            takes_every_column=self.hypothesis._named_outcomes is None,
             uses_clusters=self.sample.clusters is not None,
         )
 

@@ -18,7 +18,7 @@ from skwy._kernels.contrasts import each_term, estimate_contrasts
 from skwy._kernels.error_shape import power_sums
 from skwy._kernels.influence import Influence, scaled_residuals
 from skwy._kernels.least_squares import Design, LeastSquares, by_missing_rows
-from skwy._kernels.residual_draws import residual_kernel
+from skwy._kernels.residual_draws import rescaled, residual_kernel
 from skwy._kernels.sums import Kernel, refit_ill_conditioned, weighted_sums
 from skwy._procedures.statistics import Estimates
 from skwy._resampling.base import Draws
@@ -48,18 +48,10 @@ class BoundMeans(BoundMoments):
             return super().kernel(draws)
         solvers, observed, arm = self._linearised, self.observed.estimates, each_term(["arm"])
         kernel = residual_kernel(solvers, arm, self.observed.null, draws)
-        # A fixed factor makes the draw that equals the data give Welch's statistic.
         fits = [(s.design.index, estimate_contrasts(arm, s.fit(), s.design.pairs)) for s in solvers]
         regressed = Estimates.gather(fits, 1, len(self.null))
         factor = np.nan_to_num(observed.stderr / regressed.stderr, nan=1.0)
-
-        def evaluate(block: Array) -> Estimates | None:
-            drawn = kernel(block)
-            return drawn and Estimates.of(
-                drawn.value, drawn.stderr * factor, observed.df, observed.n_obs
-            )
-
-        return evaluate
+        return rescaled(kernel, factor, observed)
 
     def residuals(self) -> list[Influence]:
         return [piece for solver in self._linearised for piece in scaled_residuals(solver)]

@@ -41,9 +41,14 @@ class BoundAssociation(Composite):
         self.targets: list[tuple[Array, OneTarget]] = []
         for name, index in zip(targets, np.arange(len(null)).reshape(-1, len(names)), strict=True):
             view = sample.reading(name, choose_reader(sample.series(name), target))
-            own = Target(view, name, as_names(controls) or None, ranks)
+            read_target = Target(view, name, as_names(controls) or None, ranks)
             tests = OneTarget(
-                own, names, features, equal_var=equal_var, null=null[index], side=side[index]
+                read_target,
+                names,
+                features,
+                equal_var=equal_var,
+                null=null[index],
+                side=side[index],
             )
             self.targets.append((index, tests))
         super().__init__(list(self.targets))
@@ -76,7 +81,7 @@ class BoundAssociation(Composite):
         for index, tests in self.targets:
             if (batched := tests.batched(draws)) is None:
                 return None
-            found += [(index[own], each) for own, each in batched]
+            found += [(index[positions], each) for positions, each in batched]
         return Screen(found) if found else None
 
 

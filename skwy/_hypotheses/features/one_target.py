@@ -8,7 +8,7 @@ import numpy as np
 
 from skwy._data.column import MAX_INDICATORS
 from skwy._hypotheses.base import BoundHypothesis
-from skwy._hypotheses.features import trust
+from skwy._hypotheses.features import assumptions
 from skwy._hypotheses.features.columns import Features, Numbers
 from skwy._hypotheses.features.pooled import PooledTests, pooled_tests
 from skwy._hypotheses.features.regressions import regressions
@@ -17,6 +17,7 @@ from skwy._hypotheses.features.unpooled import UnpooledTests
 from skwy._hypotheses.info import Caution
 from skwy._kernels.error_shape import ErrorShape
 from skwy._kernels.influence import Influence
+from skwy._kernels.residual_draws import rescaled
 from skwy._kernels.screening import BatchedTests
 from skwy._kernels.sums import Kernel
 from skwy._procedures import distributions
@@ -94,10 +95,8 @@ class OneTarget(BoundHypothesis):
             return plain
         counted, index = self.numbers.value_counts, self.features.positions[rare]
         kept = rare[counted.feature] & (counted.count > 0)
-        feature, y = (
-            rare.cumsum()[counted.feature[kept]] - 1,
-            self.target.terms[0, self.target.rows],
-        )
+        feature = rare.cumsum()[counted.feature[kept]] - 1
+        y = self.target.terms[0, self.target.rows]
         mapped = saddlepoint_t(
             feature, counted.value[kept], counted.count[kept], y, self.side[index], plain.df[index]
         )
@@ -142,7 +141,7 @@ class OneTarget(BoundHypothesis):
         """Without controls, a variance that differs by class is a dependence like any other."""
         for tests in self.tests if self.target.controls else []:
             assert isinstance(tests, PooledTests)
-            if tests.features.width == 1 and len(found := trust.unequal_variances(tests)):
+            if tests.features.width == 1 and len(found := assumptions.unequal_variances(tests)):
                 yield Caution(
                     "unequal-variances",
                     "The residuals of {names} vary most in the rows that weigh most on their "
@@ -162,23 +161,23 @@ class OneTarget(BoundHypothesis):
                 if not isinstance(tests, PooledTests) or tests.index[0] not in positions:
                     continue
                 mode_share = self.numbers.mode_share[positions.searchsorted(tests.index)]
-                shape = trust.slope_shape(tests, mode_share, is_robust=not self.equal_var)
+                shape = assumptions.slope_shape(tests, mode_share, is_robust=not self.equal_var)
                 parts.append((tests.index, shape))
         return ErrorShape.gather(parts, len(self.names))
 
     def batched(self, draws: Draws) -> list[tuple[Array, BatchedTests]] | None:
         """The tests as a `Screen` takes them. A correlation gives the t of a null of 0 only."""
-        own = None if self.null.any() or isinstance(draws, RowDraws) else self._tests_for(draws)
-        if own is None:
+        served = None if self.null.any() or isinstance(draws, RowDraws) else self._tests_for(draws)
+        if served is None:
             return None
-        found = [(tests.index, tests.batched(draws)) for tests in own]  # type: ignore[arg-type]
+        found = [(tests.index, tests.batched(draws)) for tests in served]  # type: ignore[arg-type]
         kept: list[tuple[Array, BatchedTests]] = [(i, t) for i, t in found if t is not None]
         return kept if len(kept) == len(found) else None
 
     def kernel(self, draws: Draws) -> Kernel | None:
-        if (own := self._tests_for(draws)) is None:
+        if (served := self._tests_for(draws)) is None:
             return self._regression_kernel(draws)
-        found = [(tests.index, tests.kernel(draws)) for tests in own]  # type: ignore[arg-type]
+        found = [(tests.index, tests.kernel(draws)) for tests in served]  # type: ignore[arg-type]
         kernels = [(index, kernel) for index, kernel in found if kernel is not None]
         if len(kernels) < len(found):
             return None
@@ -241,14 +240,7 @@ class OneTarget(BoundHypothesis):
         kernel = self._regressions("residuals").kernel(draws)
         if self.equal_var or kernel is None:
             return kernel
-        # A fixed factor makes the draw that equals the data give Welch's statistic.
-        factor, data = self._welch_factor, self.observed.estimates
-
-        def evaluate(block: Array) -> Estimates | None:
-            drawn = kernel(block)
-            return drawn and Estimates.of(drawn.value, drawn.stderr * factor, data.df, data.n_obs)
-
-        return evaluate
+        return rescaled(kernel, self._welch_factor, self.observed.estimates)
 
 
 def _joined(parts: list[tuple[Array, ReferenceDistribution]], size: int) -> ReferenceDistribution:

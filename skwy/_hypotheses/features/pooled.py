@@ -67,7 +67,11 @@ class PooledTests:
     def batched(self, draws: Permutations | PermutedResiduals) -> Correlations:
         if isinstance(draws, Permutations):
             return self._correlations(lambda block: self._shuffled(draws.donors(block))[0])
-        features, own, terms = self.features, self.features.controls, self.unshuffled[0][:, :, 0]
+        features, controls, terms = (
+            self.features,
+            self.features.controls,
+            self.unshuffled[0][:, :, 0],
+        )
         positions = np.arange(len(self.target.rows))
 
         def orders(block: Array) -> Array:
@@ -78,21 +82,21 @@ class PooledTests:
             return np.array([donors, takers])
 
         options: dict[str, Any] = {"n_terms": len(terms), "df": self.df, "width": features.width}
-        if len(own.basis) > 1 or own.missing.nnz:
-            options |= {"loadings": features.loadings, "controls": own.basis}
-        if own.missing.nnz:
-            columns = np.vstack([terms, own.basis])
+        if len(controls.basis) > 1 or controls.missing.nnz:
+            options |= {"loadings": features.loadings, "controls": controls.basis}
+        if controls.missing.nnz:
+            columns = np.vstack([terms, controls.basis])
             return IncompleteResidualCorrelations(
                 features.values,
                 lambda block: np.ascontiguousarray(orders(block).mT),
                 columns=columns,
-                missing=own.missing,
-                whitening=own_whitening(columns, own.missing, own.whitening),
+                missing=controls.missing,
+                whitening=own_whitening(columns, controls.missing, controls.whitening),
                 **options,
             )
-        columns = np.vstack([terms, own.basis[1:]])
+        columns = np.vstack([terms, controls.basis[1:]])
         # Without controls, residuals from the mean stay so when they are permuted.
-        kind = ResidualCorrelations if len(own.basis) > 1 else Correlations
+        kind = ResidualCorrelations if len(controls.basis) > 1 else Correlations
         return kind(
             features.values,
             lambda block: self._laid_out(_taken(columns, orders(block)[1])),
@@ -117,8 +121,8 @@ class PooledTests:
 
     @cached_property
     def _at_missing(self) -> list:
-        own, is_dense = self.features.controls, not sparse.issparse(self.features.values)
-        matrices = [own.missing, *map(own.at_missing, own.whitening.swapaxes(0, 1))]
+        controls, is_dense = self.features.controls, not sparse.issparse(self.features.values)
+        matrices = [controls.missing, *map(controls.at_missing, controls.whitening.swapaxes(0, 1))]
         # A dense copy for each of many controls would take too much memory.
         return [for_products(m, may_be_dense=is_dense and len(matrices) < 5) for m in matrices]
 
@@ -174,11 +178,17 @@ class PooledTests:
 
     def _unexplained(self, feature: int, terms: Array) -> float:
         """1 - R² from the residuals themselves, for a fit so good that the difference is lost."""
-        own, n_terms = self.features.controls, len(self.target.terms)
+        by_feature, n_terms = self.features.controls, len(self.target.terms)
         controls = (
-            own.basis if len(terms) == n_terms else np.vstack([own.basis[0], terms[n_terms:]])
+            by_feature.basis
+            if len(terms) == n_terms
+            else np.vstack([by_feature.basis[0], terms[n_terms:]])
         )
-        rows = own.missing[[feature]].toarray()[0] == 0 if own.missing.nnz else slice(None)
+        rows = (
+            by_feature.missing[[feature]].toarray()[0] == 0
+            if by_feature.missing.nnz
+            else slice(None)
+        )
         x, squares = self.features.row(feature)[rows], []
         for columns in (controls, np.vstack([controls, terms[:n_terms]])):
             design = columns[:, rows].T

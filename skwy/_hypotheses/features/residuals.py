@@ -99,16 +99,16 @@ def of_numbers(numbers: Numbers, basis: Array) -> Residuals:
 def category_basis(name: str, codes: Array, basis: Array) -> Array:
     """An orthonormal basis, as some × rows, of what the controls leave of a category's levels."""
     known = ~np.isnan(codes)
-    levels, own = np.unique(codes[known], return_inverse=True)
+    levels, level_of_row = np.unique(codes[known], return_inverse=True)
     check_size(len(levels) * len(codes), f"The indicators of {name!r}", "Pool its rare levels.")
     controls = OwnControls(basis, sparse.csr_array(~known[None], dtype=float))
     own_basis = basis if known.all() else controls.whitening[0] @ basis[:, known]
     # The indicators, scaled to length 1, have the Gram matrix I - shared' shared once cleared.
-    scale = 1 / np.sqrt(np.bincount(own))
-    shared = np.array([np.bincount(own, each) for each in own_basis]) * scale
+    scale = 1 / np.sqrt(np.bincount(level_of_row))
+    shared = np.array([np.bincount(level_of_row, each) for each in own_basis]) * scale
     values, vectors = np.linalg.eigh(np.eye(len(levels)) - shared.T @ shared)
     kept = values > np.sqrt(_COLLINEAR_TOL)
     whitening = (vectors[:, kept] / np.sqrt(values[kept])).T
     columns = np.zeros((len(whitening), len(codes)))
-    columns[:, known] = (whitening * scale)[:, own] - (whitening @ shared.T) @ own_basis
+    columns[:, known] = (whitening * scale)[:, level_of_row] - (whitening @ shared.T) @ own_basis
     return columns

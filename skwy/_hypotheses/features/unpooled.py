@@ -92,8 +92,8 @@ class UnpooledTests:
         clusters, totals, sizes = self.target.sample.clusters, [], []
         assert clusters is not None
         cells = np.arange(members.shape[1]), clusters.codes[self.target.rows]
-        for own in members:
-            summing = sparse.csr_array((own, cells), shape=(len(own), clusters.size))
+        for in_class in members:
+            summing = sparse.csr_array((in_class, cells), shape=(len(in_class), clusters.size))
             totals.append(dense(self._scaled[0] @ summing))
             sizes.append(summing.sum(axis=0) - dense(self.numbers.missing @ summing))
         return ClusterSums(totals, sizes)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skwy._data.sample import Sample
-from skwy._hypotheses.fitted.rows import NoInfluence
+from skwy._hypotheses.fitted.matching import NoInfluence
 from skwy._utils.checks import as_names
 from skwy._utils.typing import Array
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from skwy._data.sample import Sample
 from skwy._hypotheses.fitted.fit import Fit, LinearForm, one_way
-from skwy._hypotheses.fitted.rows import NoInfluence, by_label
+from skwy._hypotheses.fitted.matching import NoInfluence, by_label
 from skwy._utils.typing import Array
 
 

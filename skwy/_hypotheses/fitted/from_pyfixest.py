@@ -6,7 +6,7 @@ import numpy as np
 
 from skwy._data.sample import Sample
 from skwy._hypotheses.fitted.fit import Fit, LinearForm
-from skwy._hypotheses.fitted.rows import NoInfluence, by_value
+from skwy._hypotheses.fitted.matching import NoInfluence, by_value
 from skwy._utils.checks import as_names
 from skwy._utils.typing import Array
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from skwy._data.sample import Sample
 from skwy._hypotheses.fitted.fit import INTERCEPTS, Fit, LinearForm, one_way
-from skwy._hypotheses.fitted.rows import NoInfluence, by_label, by_position
+from skwy._hypotheses.fitted.matching import NoInfluence, by_label, by_position
 from skwy._kernels.cox import cox_scores
 from skwy._utils.checks import as_names
 from skwy._utils.typing import Array
@@ -45,9 +45,9 @@ class StatsmodelsFit(Fit):
         size = len(self.params)
         if self._is("MNLogit"):
             return [f"{level}: {term}" for level, term in self.model.data.cov_names]
-        own = as_names(getattr(getattr(self.model, "data", None), "param_names", None))
+        given = as_names(getattr(getattr(self.model, "data", None), "param_names", None))
         is_named = isinstance(self.result.params, pd.Series)
-        return own if len(own) == size and not is_named else super().names
+        return given if len(given) == size and not is_named else super().names
 
     def default_terms(self) -> list[str]:
         names, model = self.names, self.model
@@ -58,7 +58,7 @@ class StatsmodelsFit(Fit):
             return [n for n in names if n not in constants and not n.startswith("sigma2")]
         if self._is("GenericZeroInflated", "HurdleCountModel"):  # two equations, one with a prefix
             counts = model.model2 if self._is("HurdleCountModel") else model.model_main
-            nuisance = [*INTERCEPTS, *["alpha"] * bool(getattr(counts, "k_extra", 0))]
+            nuisance = (*INTERCEPTS, "alpha") if getattr(counts, "k_extra", 0) else INTERCEPTS
             bare = [name.removeprefix("inflate_").removeprefix("zm_") for name in names]
             return [n for n, b in zip(names, bare, strict=True) if b not in nuisance]
         if self._is("OrdinalGEE"):  # its cutpoints are the first regressors

@@ -92,15 +92,15 @@ class FittedModel(Hypothesis):
         columns = [tuple(terms[t] for t in test.terms) for test in tests]
         info = HypothesisInfo(
             labels=[
-                Label(fit.outcome, test.text, None, own, _siblings(own, names))
-                for test, own in zip(tests, columns, strict=True)
+                Label(fit.outcome, test.text, None, of_test, _siblings(of_test, names))
+                for test, of_test in zip(tests, columns, strict=True)
             ],
             reasons={} if fit.has_converged else dict.fromkeys(range(len(tests)), _NOT_CONVERGED),
             uses_clusters=(uses_groups and groups is not None) or fit.is_clustered,
             is_given_groups=uses_groups or fit.models_groups,
             is_time_series=fit.is_time_series,
             shifted_null=not all(test.vanishes_without_effects for test in tests),
-            **_roles(fit.outcome, {term for own in columns for term in own}, X, y),
+            **_roles(fit.outcome, {term for of_test in columns for term in of_test}, X, y),
         )
         estimate = FittedEstimate(
             estimates.value,

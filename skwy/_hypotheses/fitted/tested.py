@@ -15,7 +15,7 @@ from skwy._data.sample import Sample
 from skwy._data.table import as_table
 from skwy._hypotheses.estimate import Estimate
 from skwy._hypotheses.fitted.fit import Fit
-from skwy._hypotheses.fitted.rows import NoInfluence, RowsNotFound, cluster_column, restore_index
+from skwy._hypotheses.fitted.matching import NoInfluence, RowsNotFound, cluster_column
 from skwy._kernels.contrasts import Contrast, Step, covariance_pairs, estimate_contrasts
 from skwy._kernels.covariance import small_sample_factor
 from skwy._kernels.error_shape import ErrorShape, regression_shape
@@ -82,8 +82,10 @@ class TestedFit:
 
     def _allows_for(self, clusters: Grouping) -> bool:
         """Whether the model's own clusters are at least as wide."""
-        own = self.fit.clusters()
-        return self.fit.is_clustered and (own is None or Grouping(own).size <= clusters.size)
+        of_model = self.fit.clusters()
+        return self.fit.is_clustered and (
+            of_model is None or Grouping(of_model).size <= clusters.size
+        )
 
     def cluster_column(self, sample: Sample) -> str | None:
         with suppress(NoInfluence, RowsNotFound):
@@ -120,8 +122,8 @@ class TestedFit:
         for index, slopes in zip(design.index, gradients, strict=True):
             is_of_regressors = slopes.any() and not slopes[len(x) :].any()  # not of a dispersion
             if is_of_regressors and np.isfinite(slopes).all():
-                own = np.append(slopes, np.zeros(len(x)))[: len(x)][is_tested]
-                parts.append((index, regression_shape(solver, _weighted_sum(own))))
+                on_tested = np.append(slopes, np.zeros(len(x)))[: len(x)][is_tested]
+                parts.append((index, regression_shape(solver, _weighted_sum(on_tested))))
         shape = ErrorShape.gather(parts, len(self.tests))
         is_skewed = form.is_exact | (shape.n_events < _HANDFUL)
         return shape._replace(skewness=shape.skewness * is_skewed)
@@ -157,8 +159,7 @@ class FittedEstimate(Estimate):
         if self._source is None or self.tested is None:
             return self._given
         tested, value, X, y = self._source
-        sample = Sample(X, y)
-        restore_index(sample, X, y)
+        sample = Sample(X, y, keeps_index=True)
         try:
             with np.errstate(all="ignore"):
                 found = tested.linearised(sample, np.asarray(self.stderr), np.asarray(self.df))

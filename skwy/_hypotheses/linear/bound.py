@@ -90,7 +90,7 @@ class BoundRegression(BoundHypothesis):
             label_columns=cluster + spec.absorbed_columns,
             cluster=cluster[0] if cluster else None,
             uses_clusters=spec.clusters is not None,
-            is_hac=spec.cov == "hac",
+            is_time_series=spec.cov == "hac",
             shifted_null=not all(test.vanishes_without_effects for test in spec.tests),
         )
 
@@ -145,7 +145,7 @@ class BoundRegression(BoundHypothesis):
         if any(self._copies_add_columns(design, draws) for design in designs):
             return None
         pairs = zip(designs, self.solvers, strict=True)
-        solvers = [own if design is own.design else LeastSquares(design) for design, own in pairs]
+        solvers = [old if design is old.design else LeastSquares(design) for design, old in pairs]
         return self._kernel_of([frequency_weight_fit(solver, draws) for solver in solvers])
 
     def _copies_add_columns(self, design: Design, draws: RowDraws) -> bool:

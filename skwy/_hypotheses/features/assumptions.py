@@ -79,10 +79,10 @@ def unequal_variances(tests: PooledTests) -> Array:
 
 
 def _spread(tests: PooledTests, features: Array, terms: Array, leverage: Array) -> _Spread:
-    own, e = tests.features.controls, dense(tests.features.values[features])
+    controls, e = tests.features.controls, dense(tests.features.values[features])
     if tests.features.loadings is not None:
-        e -= tests.features.loadings[features] @ own.basis
-    present = 1 - own.missing[features].toarray()
+        e -= tests.features.loadings[features] @ controls.basis
+    present = 1 - controls.missing[features].toarray()
     e -= (e @ terms.T) @ terms * present
     n = tests.n_obs[features, None]
     squares = n * e**2 * reciprocal(dot(e, e))[:, None]

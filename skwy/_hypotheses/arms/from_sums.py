@@ -190,8 +190,8 @@ class BoundSummedMeans(BoundMoments):
             "on one side, and Aggregates lack the third moments to correct that. Fit WestfallYoung "
             "on the rows, or on a lazy frame of them."
         )
-        own = [Caution("unknown-skew", message, positions)] if positions else []
-        return super()._cautions() + own
+        of_skew = [Caution("unknown-skew", message, positions)] if positions else []
+        return super()._cautions() + of_skew
 
 
 def _products(variables: Array, degree: int) -> list[Product]:

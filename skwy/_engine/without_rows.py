@@ -9,8 +9,6 @@ from skwy._data.summed import SummedSample
 from skwy._engine.family import Listed
 from skwy._hypotheses.arms.hypotheses import MeansHypothesis
 from skwy._resampling.base import Resampler
-from skwy._resampling.monitoring import SequentialMonitoring
-from skwy._resampling.multiplier import MultiplierBootstrap
 from skwy._utils.checks import as_names
 from skwy._utils.typing import Data
 
@@ -37,8 +35,7 @@ def read_summed(
     for name, given in [("y", y), ("strata", strata)]:
         if given is not None:
             raise table.refusal(f"A fit with {name}")
-    is_normal = isinstance(resampler, MultiplierBootstrap | SequentialMonitoring)
-    if is_resampler and (not is_normal or resampler._is_custom):
+    if is_resampler and not resampler._needs_influence:
         name = type(resampler).__name__
         raise table.refusal(f"Sums serve MultiplierBootstrap and SequentialMonitoring, but {name}")
 
@@ -52,9 +49,3 @@ def read_summed(
         for hypothesis in means:
             hypothesis._bind(sample)
     return sample
-
-
-def resampler_for_sums(given: Any, sample: SummedSample) -> Any:
-    """The multiplier by default. Its draws need the products of all metrics with each other."""
-    sample.X.plan_covariance()
-    return MultiplierBootstrap() if given is None else given

@@ -20,13 +20,6 @@ class RowsNotFound(ValueError):
     """A model's rows cannot be told among those of the data."""
 
 
-def restore_index(sample: Sample, X: Data, y: Data) -> None:
-    """Give a sample that has left out empty rows the index labels of the rows that it kept."""
-    for table, given in [(sample.X, X), (sample.y, y)]:
-        if table and isinstance(given, pd.DataFrame | pd.Series) and len(given) > sample.n_rows:
-            table.data.index = given.index[sample.kept_rows]  # the sample's own copy
-
-
 def index_of(X: Data, y: Data) -> pd.Index | None:
     return next((d.index for d in (X, y) if isinstance(d, pd.DataFrame | pd.Series)), None)
 
