@@ -30,6 +30,8 @@ _LEAST_FOR_FLOAT32 = 1000
 _MOST_REDONE = 0.01
 #: A float32 product adds up this many rows at a time, which keeps its rounding bound small.
 _ROWS_AT_A_TIME = 512
+#: More than the cache holds, since fewer calls of NumPy let threads run side by side for longer.
+_KEYS_AT_A_TIME = 4 * CACHE
 
 
 @dataclass(frozen=True)
@@ -155,9 +157,7 @@ class _Float32:
         # The 8 covers the inputs, the thresholds' own rounding, and terms of the second order.
         error = (min(n_rows, _ROWS_AT_A_TIME) + len(self.row_chunks) + 8) * 2.0**-24
         low, high = ((thresholds + shift).astype(np.float32) for shift in (-error, error))
-        # Long rows make the product the cost, and it is quicker on large pieces.
-        size = 3 * CACHE // 2 if len(self.row_chunks) == 1 else 4 * CACHE
-        self.scan = Scan(low, high, lambda keys: keys - np.float32(2 * error), size)
+        self.scan = Scan(low, high, lambda keys: keys - np.float32(2 * error), _KEYS_AT_A_TIME)
 
     @staticmethod
     def suits(correlations: Correlations, ranking: Ranking) -> bool:
@@ -171,10 +171,14 @@ class _Float32:
             return None
         by_draw, n_draws = np.ascontiguousarray(term.T), term.shape[1]
         rounded = by_draw.astype(np.float32).T
+        # One array serves every chunk, since the system takes long to hand out new memory.
+        room = np.empty((min(_KEYS_AT_A_TIME // n_draws, len(self.rounded)), n_draws), np.float32)
+        first, *others = self.row_chunks
 
         def keys_of(chunk: slice) -> list[Array]:
-            keys = self.rounded[chunk, self.row_chunks[0]] @ rounded[self.row_chunks[0]]
-            for rows in self.row_chunks[1:]:
+            keys = room[: chunk.stop - chunk.start]
+            np.matmul(self.rounded[chunk, first], rounded[first], out=keys)
+            for rows in others:
                 keys += self.rounded[chunk, rows] @ rounded[rows]
             return [keys if self.sides[0] else np.abs(keys, out=keys)]
 

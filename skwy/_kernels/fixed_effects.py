@@ -22,6 +22,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from skwy._data.grouping import Grouping
+from skwy._parallel.thread_limits import thread_limit
 from skwy._utils.arrays import dot, reciprocal
 from skwy._utils.typing import Array
 
@@ -178,7 +179,7 @@ class Within:
         if not n_leading:
             return ranks
         (gram, _), leading = self._scaled_gram, slice(self.table.ends[n_leading - 1])
-        return ranks - [len(_cholesky(each[leading, leading])[1]) for each in gram]
+        return ranks - [len(free) for _, free in _cholesky(gram[:, leading, leading])]
 
     def _sweep_further(self, demeaned: Array) -> Array:
         assert self.table is not None
@@ -187,9 +188,10 @@ class Within:
         # One factor may serve all the draws, which are then so many more columns.
         by_factor = sums.reshape(len(self._factors), -1, self.table.size)
         solved = np.zeros(by_factor.shape)
-        for right, result, (lower, free) in zip(by_factor, solved, self._factors, strict=True):
-            if len(free):
-                result[:, free] = lapack.dpotrs(lower, right[:, free].T, lower=True)[0].T
+        with thread_limit(1):  # as in `_cholesky`
+            for right, result, (lower, free) in zip(by_factor, solved, self._factors, strict=True):
+                if len(free):
+                    result[:, free] = lapack.dpotrs(lower, right[:, free].T, lower=True)[0].T
         effects = solved.reshape(sums.shape) * scale[:, None]
         return self.demean(demeaned - self.table.spread(effects))
 
@@ -206,15 +208,23 @@ class Within:
     @cached_property
     def _factors(self) -> list[tuple[Array, Array]]:
         gram, _ = self._scaled_gram
-        return [_cholesky(each) for each in gram]
+        return _cholesky(gram)
 
 
-def _cholesky(upper: Array) -> tuple[Array, Array]:
-    """The lower factor of a largest set of independent levels, and those levels."""
-    factor, pivots, rank, _ = lapack.dpstrf(upper.T, tol=_DEPENDENT_TOL, lower=True)
-    if factor[0, 0] ** 2 <= _DEPENDENT_TOL:  # LAPACK takes any positive first pivot
-        rank = 0
-    return np.asfortranarray(factor[:rank, :rank]), pivots[:rank] - 1
+def _cholesky(grams: Array) -> list[tuple[Array, Array]]:
+    """For each upper triangle, the lower factor of a largest set of independent levels, and those.
+
+    SciPy's LAPACK has threads of its own. Used in turns with NumPy's, each pool spins while the
+    other works, and a draw takes three times as long. So SciPy is held to one thread.
+    """
+    factors = []
+    with thread_limit(1):
+        for upper in grams:
+            factor, pivots, rank, _ = lapack.dpstrf(upper.T, tol=_DEPENDENT_TOL, lower=True)
+            if factor[0, 0] ** 2 <= _DEPENDENT_TOL:  # LAPACK takes any positive first pivot
+                rank = 0
+            factors.append((np.asfortranarray(factor[:rank, :rank]), pivots[:rank] - 1))
+    return factors
 
 
 def _totals(keys: Array, values: Array, size: int) -> Array:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 DRAWS = 9999
 RACES = {}
+GROWING = {}
 
 
 class Unavailable(Exception):
@@ -30,6 +31,16 @@ class Race:
 def race(function):
     RACES[function.__name__] = function
     return function
+
+
+def growing(work):
+    """Register a function of `rows`, `hypotheses` and `draws`, with defaults, that gives a fit."""
+
+    def register(function):
+        GROWING[work] = function
+        return function
+
+    return register
 
 
 def seconds(*calls, budget=3.0):

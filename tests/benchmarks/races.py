@@ -90,39 +90,6 @@ def instruments():
 
 
 @race
-def genes():
-    from nilearn.mass_univariate import permuted_ols
-
-    X, y = features(38, 3051)
-    peer = [
-        partial(permuted_ols, y[:, None] * 1.0, X, n_perm=DRAWS, n_jobs=n, verbose=0)
-        for n in (1, -1)
-    ]
-    return Race(
-        "38 × 3,051, permutation",
-        fitting(None, None, X, y),
-        "nilearn permuted_ols",
-        peer,
-        6,
-        note="nilearn is single-step only",
-    )
-
-
-@race
-def product():
-    X, y = features(2000, 5000)
-    left, out = np.random.default_rng(0).normal(size=(DRAWS, len(X))), np.empty((DRAWS, X.shape[1]))
-    peer = [partial(np.matmul, left, X, out=out)]
-    return Race(
-        "2,000 × 5,000, permutation",
-        fitting(None, None, X, y),
-        "the bare float64 product",
-        peer,
-        1,
-    )
-
-
-@race
 def sign_flips():
     from mne.stats import permutation_t_test
 

@@ -4,50 +4,58 @@ import numpy as np
 import pandas as pd
 
 import skwy
-from tests.benchmarks.harness import DRAWS, Race, race
+from tests.benchmarks.harness import DRAWS, Race, growing, race
 from tests.benchmarks.workloads import fitting
 
+#: The growth of a slow fit starts from so many draws.
+FEW_DRAWS = 499
 
-def sites(n_rows=5000, n_sites=70):
+
+def outcomes(rng, n_rows, n_outcomes):
+    return pd.DataFrame(rng.normal(size=(n_rows, n_outcomes))).add_prefix("y")
+
+
+@growing("a categorical control of 70 levels")
+def sites_fit(rows=5000, hypotheses=3, draws=DRAWS, role="controls"):
     rng = np.random.default_rng(0)
-    frame = pd.DataFrame(rng.normal(size=(n_rows, 3)), columns=["a", "b", "c"])
-    site = pd.Categorical(rng.integers(n_sites, size=n_rows))
-    return frame.assign(treat=rng.integers(2, size=n_rows), site=site)
-
-
-def panel(n_rows=20_000, n_workers=2500, n_firms=320):
-    rng = np.random.default_rng(0)
-    frame = pd.DataFrame(rng.normal(size=(n_rows, 2)), columns=["x", "y"])
-    return frame.assign(
-        worker=rng.integers(n_workers, size=n_rows), firm=rng.integers(n_firms, size=n_rows)
-    )
+    y = outcomes(rng, rows, hypotheses)
+    site = pd.Categorical(rng.integers(70, size=rows))
+    X = pd.DataFrame({"treat": rng.integers(2, size=rows), "site": site})
+    return fitting(skwy.Regression("treat", **{role: "site"}), None, X, y, n_resamples=draws)
 
 
 @race
 def categorical_control():
-    frame = sites()
-    ours, peer = (
-        fitting(skwy.Regression("treat", ["a", "b", "c"], **{role: "site"}), None, frame)
-        for role in ("controls", "absorb")
-    )
     work = "a categorical control of 70 levels, 5,000 rows"
-    return Race(work, ours, "the same in absorb", [peer], 1 / 2)
+    return Race(work, sites_fit(), "the same in absorb", [sites_fit(role="absorb")], 1 / 2)
+
+
+def panel(n_rows, n_outcomes):
+    """A worker has about eight rows, in any of 320 firms."""
+    rng = np.random.default_rng(0)
+    X = {"worker": rng.integers(n_rows // 8, size=n_rows), "firm": rng.integers(320, size=n_rows)}
+    return pd.DataFrame(X).assign(x=rng.normal(size=n_rows)), outcomes(rng, n_rows, n_outcomes)
+
+
+@growing("two large effects")
+def panel_fit(rows=20_000, hypotheses=1, draws=FEW_DRAWS):
+    model = skwy.Regression("x", absorb=["worker", "firm"], cluster="worker")
+    return fitting(model, skwy.ClusterBootstrap(), *panel(rows, hypotheses), n_resamples=draws)
 
 
 @race
 def two_large_effects():
     import pyfixest
 
-    frame, n_fits = panel(), 20
-    model = skwy.Regression("x", "y", absorb=["worker", "firm"], cluster="worker")
+    frame, n_fits = pd.concat(panel(20_000, 1), axis=1), 20
 
     def peer():
         for _ in range(n_fits):
-            pyfixest.feols("y ~ x | worker + firm", frame, vcov={"CRV1": "worker"})
+            pyfixest.feols("y0 ~ x | worker + firm", frame, vcov={"CRV1": "worker"})
 
     return Race(
         "effects of 2,500 and 320 levels, 20,000 rows, cluster bootstrap",
-        fitting(model, skwy.ClusterBootstrap(), frame),
+        panel_fit(draws=DRAWS),
         "a pyfixest.feols fit for each draw",
         [peer],
         5,

@@ -3,12 +3,16 @@
 Each function yields the rows of a table, the header first.
 """
 
+import inspect
+import time
+
 import skwy
-from tests.benchmarks.harness import DRAWS, megabytes, seconds
+from tests.benchmarks.harness import DRAWS, GROWING, growing, megabytes, seconds
 from tests.benchmarks.lazy import databases
 from tests.benchmarks.workloads import clustered_trial, experiment, features, fitting, wellness
 
 
+@growing("a regression")
 def regression(rows=5000, hypotheses=10, draws=DRAWS, **options):
     model, frame = clustered_trial(rows, n_outcomes=hypotheses, n_controls=1)
     return fitting(model.set_params(cluster=None), None, frame, n_resamples=draws, **options)
@@ -18,31 +22,60 @@ def screening(rows=200, hypotheses=2000, draws=DRAWS, **options):
     return fitting(None, None, *features(rows, hypotheses), n_resamples=draws, **options)
 
 
+@growing("an A/B test")
 def ab_test(rows=20_000, hypotheses=10, draws=DRAWS, resampler=None, **options):
     data = experiment(rows, hypotheses)
     return fitting(skwy.MeanDifference("x0"), resampler, *data, n_resamples=draws, **options)
 
 
 def growth():
-    yield "work", "time", "memory", "10 × rows", "10 × hypotheses", "10 × draws"
-    for work, make, sizes in [
-        ("regression, 5,000 × 10", regression, {"rows": 5000, "hypotheses": 10, "draws": DRAWS}),
-        ("features, 200 × 2,000", screening, {"rows": 200, "hypotheses": 2000, "draws": DRAWS}),
-        ("A/B test, 20,000 × 10", ab_test, {"rows": 20_000, "hypotheses": 10, "draws": DRAWS}),
-    ]:
-        base = _cost(make(**sizes))
-        larger = (_cost(make(**sizes | {name: 10 * size})) for name, size in sizes.items())
-        yield work, *_shown(base), *(_factors(cost, base) for cost in larger)
+    yield (
+        "work",
+        "rows × hypotheses × draws",
+        "10 × rows",
+        "10 × hypotheses",
+        "10 × draws",
+        "memory",
+    )
+    for work in GROWING:
+        yield growth_of(work)
+
+
+def growth_of(work):
+    """The factors by which the time grows, and that by which the memory grows with the draws."""
+    make, names = GROWING[work], ("rows", "hypotheses", "draws")
+    sizes = {name: inspect.signature(make).parameters[name].default for name in names}
+    base = make()
+    base()  # so that imports do not count
+    factors = [_slowdown(make(**{name: 10 * size}), base) for name, size in sizes.items()]
+    memory = megabytes(make(draws=10 * sizes["draws"])) / megabytes(base)
+    shape = " × ".join(f"{size:,}" for size in sizes.values())
+    return work, shape, *(f"{factor:.1f}" for factor in factors), f"{memory:.2f}"
+
+
+def _slowdown(larger, base, n_each_side=2):
+    """The base runs before and after. Its mean counts, since a long run gets no lucky moment."""
+
+    def timed(call):
+        start = time.perf_counter()
+        call()
+        return time.perf_counter() - start
+
+    before = sum(timed(base) for _ in range(n_each_side))
+    long = timed(larger)
+    after = sum(timed(base) for _ in range(n_each_side))
+    return long / (before + after) * 2 * n_each_side
 
 
 def users():
-    yield "1,000,000 users × 20 metrics", "time", "memory", "10 × users"
+    yield "1,000,000 users × 20 metrics", "time of 10 × users", "their memory"
     for work, options in [
         ("bootstrap, 1,000 draws", {"draws": 1000}),
         ("multiplier, 9,999 draws", {"resampler": skwy.MultiplierBootstrap()}),
     ]:
-        base, larger = (_cost(ab_test(rows, 20, **options)) for rows in (10**6, 10**7))
-        yield work, *_shown(base), _factors(larger, base)
+        base, larger = (ab_test(rows, 20, **options) for rows in (10**6, 10**7))
+        base()
+        yield work, f"{_slowdown(larger, base):.1f}", f"{megabytes(larger) / megabytes(base):.1f}"
 
 
 def memory():
@@ -78,18 +111,6 @@ def workers():
     ]:
         one, two = seconds(*(make(*sizes, n_jobs=n) for n in (1, 2)))
         yield work, f"{one:.3g} s", f"{two:.3g} s", f"{two / one:.2f}"
-
-
-def _cost(call):
-    return *seconds(call), megabytes(call)
-
-
-def _shown(cost):
-    return f"{cost[0]:.3g} s", f"{cost[1]:,.0f} MB"
-
-
-def _factors(cost, base):
-    return f"time × {cost[0] / base[0]:.1f}, memory × {cost[1] / base[1]:.1f}"
 
 
 def _within(work, used, limit):
