@@ -76,9 +76,9 @@ class Evaluator:
     def schedule(self, start: int, stop: int) -> Schedule:
         draws, size = self.draws, self.family.size
         if self.shortcut and self.counter:  # no estimates are held
-            return Schedule(
-                stop, draws.block_size, steps=self.shortcut.steps, start=start, hint=_FEWER
-            )
+            # Each block reads all the data, so a block may be as large as they are.
+            most = max(draws.block_size, self.shortcut.n_values // draws.source.width)
+            return Schedule(stop, most, steps=self.shortcut.steps, start=start, hint=_FEWER)
         most = min(draws.block_size, max(MOST_ESTIMATES // size, 1))
         if not all(self._kernels):
             return Schedule(stop, most, steps=None, start=start, hint=_NO_REFITS)

@@ -19,7 +19,7 @@ from skwy._kernels.sums import CANCELLATION_TOL
 from skwy._procedures.records import Entries, Scan, count_records
 from skwy._procedures.shortcuts import BlockCounter, BlockCounts, Ranking
 from skwy._procedures.stepdown import count_exceedances
-from skwy._utils.arrays import CACHE, chunks
+from skwy._utils.arrays import CACHE, as_slice, chunks
 from skwy._utils.typing import Array, Data
 
 #: A fit this close below a threshold reaches it, since a product of unit vectors rounds so much.
@@ -48,6 +48,10 @@ class Correlations:
         return sum(self.outcomes.shape) + self.outcomes.size // 64  # a product is that quick
 
     @property
+    def n_values(self) -> int:
+        return self.outcomes.size
+
+    @property
     def row_length(self) -> int:
         return self.outcomes.size // self.outcomes.shape[0]
 
@@ -72,13 +76,18 @@ class Correlations:
 
     def products(self, terms: Array, hypotheses: Array) -> Array:
         """Terms × hypotheses × width × draws."""
-        outcomes = self.outcomes[self.columns_of(hypotheses)]
+        columns = self.columns_of(hypotheses)
+        # A copy of long outcomes costs more than their product, so all are put in order after it.
+        are_all = len(columns) == self.outcomes.shape[0]
+        outcomes = self.outcomes if are_all else self.outcomes[as_slice(columns)]
         if not sparse.issparse(outcomes):
             products = outcomes @ terms
         elif len(terms) == 1:
-            products = outcomes @ terms[0]
+            products = (outcomes @ terms[0])[None]
         else:
             products = np.stack([outcomes @ term for term in terms])
+        if are_all:
+            products = products.take(columns, axis=1)
         return products.reshape(len(terms), len(hypotheses), self.width, -1)
 
     def columns_of(self, hypotheses: Array) -> Array:
@@ -149,10 +158,12 @@ class _Float32:
     def __init__(self, correlations: Correlations, ranking: Ranking, thresholds: Array) -> None:
         self.outcomes, self.ranking, self.thresholds = correlations.outcomes, ranking, thresholds
         self.sides, self.pays = ranking.distribution.side, True
-        self.rounded = self.outcomes.astype(np.float32)[ranking.order]
+        n_rows = self.outcomes.shape[1]
+        self.rounded = np.empty((len(ranking.order), n_rows), np.float32)
+        for some in chunks(len(ranking.order), CACHE // n_rows):
+            self.rounded[some] = self.outcomes[ranking.order[some]]
         if self.sides[0]:
             self.rounded *= self.sides[:, None]
-        n_rows = self.outcomes.shape[1]
         self.row_chunks = list(chunks(n_rows, _ROWS_AT_A_TIME))
         # The 8 covers the inputs, the thresholds' own rounding, and terms of the second order.
         error = (min(n_rows, _ROWS_AT_A_TIME) + len(self.row_chunks) + 8) * 2.0**-24

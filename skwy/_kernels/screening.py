@@ -64,6 +64,10 @@ class Screen:
     def steps(self) -> int:
         return sum(tests.steps for _, tests in self.tests)
 
+    @property
+    def n_values(self) -> int:
+        return sum(len(index) * tests.row_length for index, tests in self.tests)
+
     def counter(self, ranking: Ranking) -> BlockCounter | None:
         (index, first), *others = self.tests
         is_whole = not others and (index == np.arange(len(index))).all()

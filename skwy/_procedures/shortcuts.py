@@ -52,5 +52,9 @@ class Shortcut(Protocol):
     def steps(self) -> int:
         """About the work of one draw, in the steps of `Schedule`."""
 
+    @property
+    def n_values(self) -> int:
+        """How many values of the data each block of draws is multiplied by."""
+
     def counter(self, ranking: Ranking) -> BlockCounter | None:
         """Prepare, once for all blocks. None means that this ranking needs the kernel."""

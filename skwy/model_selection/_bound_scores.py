@@ -92,7 +92,7 @@ class BoundScores(BoundHypothesis):
 
         def differences(block: Array) -> Estimates:
             scores, n_obs = np.empty((len(block), len(self.measured))), np.empty((len(block), 1))
-            for part in chunks(len(block), CACHE // self.n_rows):
+            for part in chunks(len(block), 4 * CACHE // self.n_rows):  # counts are not floats
                 counts = block[part]
                 if draws.clusters:
                     counts = counts.take(draws.clusters.codes, axis=1)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from skwy import (
     Bootstrap,
@@ -197,3 +198,22 @@ def test_only_one_effect_may_be_vast():
     with pytest.raises(ValueError, match="have 5,415 levels, over the limit of 5,000"):
         Regression("x", "y", absorb=["i", *others])(frame.assign(**others))
     assert np.isfinite(Regression("x", "y", absorb="i")(frame).value)
+
+
+def test_the_effects_are_solved_on_one_thread_of_scipy(monkeypatch):
+    factorise, seen = fixed_effects.lapack.dpstrf, []
+
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def watched(*arguments, **options):
+        seen.append(blas_threads())
+        return factorise(*arguments, **options)
+
+    monkeypatch.setattr(fixed_effects.lapack, "dpstrf", watched)
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.integers(9, size=(200, 4)), columns=["x", "y", "worker", "firm"])
+    with threadpool_limits(2):
+        Regression("x", "y", absorb=["worker", "firm"])(frame)
+        assert blas_threads() == {2}
+    assert seen == [{1}]
