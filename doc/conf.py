@@ -44,4 +44,6 @@ warnings.simplefilter("error", skwy.exceptions.SkwyWarning)
 html_theme = "pydata_sphinx_theme"
 html_title = "skwy"
 html_show_sourcelink = False
-html_sidebars = {"getting_started": [], "contributing": []}
+# With one sidebar, a line of code fits the page.
+html_sidebars = {"**": ["page-toc", "sidebar-nav-bs"]}
+html_theme_options = {"secondary_sidebar_items": []}
