@@ -136,8 +136,9 @@ class _ScannedTests:
     scan: Scan
     #: A draw with a key above this is left to the kernel.
     ceiling = np.inf
-    #: About how many arrays like the keys are in use at once.
-    n_arrays = 1
+    #: Keys that take several arrays to compute get this share of the cache. Less means more calls
+    #: of NumPy, between which threads wait for each other.
+    cache_share = 1.0
 
     def __init__(
         self,
@@ -157,7 +158,7 @@ class _ScannedTests:
             StudentT(side) if tests.df_num == 1 else FisherF(side, np.full(1, tests.df_num))
         )
         # A product of long rows is quicker on large pieces. Else it pays to stay in the cache.
-        size = 2 * CACHE if tests.row_length > _LONG_ROWS else CACHE // self.n_arrays
+        size = 2 * CACHE if tests.row_length > _LONG_ROWS else int(CACHE * self.cache_share)
         self.size = size // max(tests.df_num // 8, 1)
         self.prepare()
 
@@ -211,7 +212,7 @@ class _ByFit(_ScannedTests):
 class _ByMappedFit(_ScannedTests):
     """Saddlepoint scores with the same degrees of freedom, which are their own keys."""
 
-    n_arrays = 2
+    cache_share = 0.5
 
     def prepare(self) -> None:
         assert isinstance(self.distribution, SaddlepointT)
@@ -234,7 +235,7 @@ class _ByLikelihoodRatio(_ScannedTests):
     in 1 / ν², so the keys that have a given p-value lie in a narrow band.
     """
 
-    n_arrays = 4
+    cache_share = 0.5
 
     def prepare(self) -> None:
         least_df = self.tests.least_df(self.hypotheses)
