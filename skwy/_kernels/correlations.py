@@ -28,8 +28,9 @@ FIT_TOL = 1e-14
 _LEAST_FOR_FLOAT32 = 1000
 #: Ties can make it cost more, too. It is given up if this share of the products need redoing.
 _MOST_REDONE = 0.01
-#: A float32 product adds up this many rows at a time, which keeps its rounding bound small.
-_ROWS_AT_A_TIME = 512
+#: A float32 product adds up this many rows at a time, which keeps its rounding bound small. The
+#: correlations of long rows lie close together, so a larger bound would leave many to redo.
+_ROWS_AT_A_TIME = 128
 #: More than the cache holds, since fewer calls of NumPy let threads run side by side for longer.
 _KEYS_AT_A_TIME = 4 * CACHE
 

@@ -4,12 +4,14 @@ Run it as ``python -m tests.benchmarks.lazy [rows]``. Each analysis has a proces
 peak memory includes DuckDB's. The files take 80 bytes a row, and are deleted at the end.
 """
 
+import re
 import resource
 import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -50,13 +52,20 @@ def measure(analyse, folder):
     """The p-values, the seconds of the clock and of the processor, and the peak megabytes."""
     import duckdb
 
+    duckdb.execute("SET enable_progress_bar = false")
     users = duckdb.read_parquet(f"{folder}/*.parquet")
     analyse(users.limit(1000))  # so that imports do not count
     start = time.perf_counter(), time.process_time()
     pvalues = analyse(users)
     seconds = time.perf_counter() - start[0], time.process_time() - start[1]
-    unit = 1 if sys.platform == "darwin" else 1024
-    return pvalues, *seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    return pvalues, *seconds, peak_bytes() / 1e6
+
+
+def peak_bytes():
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # On Linux, ru_maxrss would begin at the peak of the parent process.
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def in_own_process(function, *arguments):
