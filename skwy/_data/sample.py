@@ -70,10 +70,8 @@ class Sample:
         if rows_used is not None:
             labelled = _labelled_rows(tables, list(design), rows_used)
             tables, self.kept_rows = _taking(tables, labelled), self.kept_rows[labelled]
-        for role, given in {"X": X, "y": y}.items():
-            is_pandas = isinstance(given, pd.DataFrame | pd.Series)
-            if keeps_index and is_pandas and len(self.kept_rows) < len(given):
-                tables[role].data.index = given.index[self.kept_rows]  # of the sample's own copy
+        if keeps_index:
+            _restore_index(tables, {"X": X, "y": y}, self.kept_rows)
         self.X, self.y = _with_distinct_names(tables["X"], tables.get("y"))
         self.tables = [table for table in (self.y, self.X) if table is not None]
         self.n_rows = self.X.n_rows
@@ -329,6 +327,13 @@ def _taking(tables: dict[str, Table], rows: Array) -> dict[str, Table]:
     if len(rows) == tables["X"].n_rows:
         return tables
     return {role: as_table(table.take(rows), role) for role, table in tables.items()}
+
+
+def _restore_index(tables: dict[str, Table], given: dict[str, Data], kept_rows: Array) -> None:
+    """Tables that have left out rows are copies, and get those rows' pandas labels back."""
+    for role, data in given.items():
+        if isinstance(data, pd.DataFrame | pd.Series) and len(kept_rows) < len(data):
+            tables[role].data.index = data.index[kept_rows]
 
 
 def _with_distinct_names(X: Table, y: Table | None) -> tuple[Table, Table | None]:

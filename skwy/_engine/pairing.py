@@ -161,15 +161,15 @@ def _check_resampler(resampler: Resampler, family: Family) -> None:
         _check_recentring(family, name)
     if resampler._needs_influence:
         return  # a callable that has none says so when it is asked
-    callables = [m for m in family.members if isinstance(m.hypothesis, BoundCallable)]
-    for member in callables:
+    for member in family.members:
         member.hypothesis.check_can_refit(family.names[member.positions], name)
+    callables = [m.title for m in family.members if isinstance(m.hypothesis, BoundCallable)]
     if callables and resampler._needs_residuals:
         hypotheses = [member.hypothesis for member in family.members]
         suited = resamplers_of_rows(hypotheses, clustered=bool(family.sample.clusters))
         raise DesignError(
             f"This {name} needs residuals, which only built-in hypotheses such as Regression and "
-            f"Mean have; {listing(m.title for m in callables)} cannot give them. Use {suited}."
+            f"Mean have; {listing(callables)} cannot give them. Use {suited}."
         )
 
 

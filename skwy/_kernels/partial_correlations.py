@@ -35,9 +35,8 @@ class IncompleteCorrelations(Correlations):
     def fits_and_scale(self, terms: Array, hypotheses: Array) -> tuple[Array, Array]:
         """Also gives the outcome's length over the first term's."""
         missing = self.missing[hypotheses]
-        shared = [
-            [control @ t for t in terms] for control in (c[hypotheses] for c in self.controls)
-        ]
+        controls = (control[hypotheses] for control in self.controls)
+        shared = [[control @ t for t in terms] for control in controls]
 
         def gram(a: int, b: int) -> Array:
             entry = (a == b) - missing @ (terms[a] * terms[b])

@@ -89,9 +89,10 @@ def split_again(
     if kind in _BY_GROUP:
         if groups is not None and _keeps_most_groups_whole(splits, groups):
             kind = _BY_GROUP[kind]
-        other = kind(len(splits), shuffle=True, random_state=seed)
         if kind is StratifiedGroupKFold:  # whose own shuffle undoes the strata in scikit-learn 1.6
             other, groups = kind(len(splits)), _renumbered(groups, seed)
+        else:
+            other = kind(len(splits), shuffle=True, random_state=seed)
     else:
         other = copy.deepcopy(splitter)
         other.random_state = seed

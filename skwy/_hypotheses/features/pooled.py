@@ -67,11 +67,8 @@ class PooledTests:
     def batched(self, draws: Permutations | PermutedResiduals) -> Correlations:
         if isinstance(draws, Permutations):
             return self._correlations(lambda block: self._shuffled(draws.donors(block))[0])
-        features, controls, terms = (
-            self.features,
-            self.features.controls,
-            self.unshuffled[0][:, :, 0],
-        )
+        features, controls = self.features, self.features.controls
+        terms = self.unshuffled[0][:, :, 0]
         positions = np.arange(len(self.target.rows))
 
         def orders(block: Array) -> Array:
@@ -178,17 +175,11 @@ class PooledTests:
 
     def _unexplained(self, feature: int, terms: Array) -> float:
         """1 - R² from the residuals themselves, for a fit so good that the difference is lost."""
-        by_feature, n_terms = self.features.controls, len(self.target.terms)
-        controls = (
-            by_feature.basis
-            if len(terms) == n_terms
-            else np.vstack([by_feature.basis[0], terms[n_terms:]])
-        )
-        rows = (
-            by_feature.missing[[feature]].toarray()[0] == 0
-            if by_feature.missing.nnz
-            else slice(None)
-        )
+        controls, missing = self.features.controls.basis, self.features.controls.missing
+        n_terms = len(self.target.terms)
+        if len(terms) != n_terms:  # the permuted controls follow the terms
+            controls = np.vstack([controls[0], terms[n_terms:]])
+        rows = missing[[feature]].toarray()[0] == 0 if missing.nnz else slice(None)
         x, squares = self.features.row(feature)[rows], []
         for columns in (controls, np.vstack([controls, terms[:n_terms]])):
             design = columns[:, rows].T
